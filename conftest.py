@@ -1,0 +1,20 @@
+"""Test settings that the docstring examples share with tests/."""
+
+import os
+
+import pytest
+
+# Two test workers, each with threads that spin while they wait, would starve one another.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+# Examples in these modules load public data.
+_LOADER_MODULES = ("datasets._motor.", "datasets._health.load_meps", "datasets._panels.load_lgpif")
+
+
+def pytest_collection_modifyitems(items):
+    """Skip what needs the public data when it is not there, and keep it on one worker."""
+    for item in items:
+        if item.get_closest_marker("real_data") or any(m in item.name for m in _LOADER_MODULES):
+            item.add_marker(pytest.mark.xdist_group("real_data"))
+            if not os.environ.get("FS_KERAS_DATA"):
+                item.add_marker(pytest.mark.skip(reason="FS_KERAS_DATA is not set"))

@@ -1,0 +1,56 @@
+"""Types and argument checks that every folder uses."""
+
+from collections.abc import Collection, Iterator
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | np.random.RandomState | None
+
+
+def check_choice(name: str, value: object, choices: Collection[Any]) -> None:
+    """Refuse a value that is not one of `choices`."""
+    if value not in list(choices):
+        expected = ", ".join(map(repr, choices))
+        raise ValueError(f"`{name}` must be one of {expected}, but is {value!r}.")
+
+
+def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -> None:
+    """Refuse a value outside an interval written like "(0, 1]" or "[1, inf)"."""
+    low, high = map(float, interval[1:-1].split(","))
+    is_number: bool = isinstance(value, Integral if whole else Real)
+    if not (
+        is_number
+        and (value >= low if interval[0] == "[" else value > low)
+        and (value <= high if interval[-1] == "]" else value < high)
+    ):
+        kind = "a whole number" if whole else "a number"
+        raise ValueError(f"`{name}` must be {kind} in {interval}, but is {value!r}.")
+
+
+def describe_rows(mask: Array, labels: Any = None) -> str:
+    """Say how many rows a mask marks and which come first: "4 rows (first: 17, 203, 988)"."""
+    rows = np.flatnonzero(mask)
+    first = ", ".join(str(row if labels is None else labels[row]) for row in rows[:3])
+    return f"1 row ({first})" if len(rows) == 1 else f"{len(rows):,} rows (first: {first})"
+
+
+def chunks(length: int, size: int) -> Iterator[slice]:
+    """Cut `range(length)` into slices of at most `size`."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """Make a random generator that shares nothing with NumPy's global state."""
+    if isinstance(seed, np.random.RandomState):
+        seed = int(seed.randint(2**31))
+    return np.random.default_rng(seed)
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    """Draw a seed that every library accepts."""
+    return int(rng.integers(2**31 - 1))

@@ -1,0 +1,48 @@
+"""Progress bars that show on a terminal or in a notebook, and nowhere else."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+_lock = threading.Lock()
+_display: Progress | None = None
+
+
+@contextmanager
+def progress(description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
+    """Show a bar while the block runs, and yield a function that advances it by one.
+
+    Nested blocks, and blocks in other threads, share one display.
+    """
+    global _display
+    with _lock:
+        display = _display = _display or _start_display()
+        task = display.add_task(description, total=total)
+    try:
+        yield lambda: display.advance(task)
+    finally:
+        with _lock:
+            display.remove_task(task)
+            if not display.tasks:
+                if not display.disable:
+                    display.stop()
+                _display = None
+
+
+def _start_display() -> Progress:
+    console = Console(stderr=True)
+    display = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TimeElapsedColumn(),
+        console=console,
+        transient=True,
+        refresh_per_second=4,
+        redirect_stdout=False,
+        disable=not (console.is_terminal or console.is_jupyter),
+    )
+    display.start()
+    return display
