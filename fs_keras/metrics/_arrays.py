@@ -1,0 +1,26 @@
+"""Checks of the arrays that metrics receive."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fs_keras._common import Array, describe_rows
+
+
+def aligned(**named: ArrayLike | None) -> list[Array]:
+    """Return finite vectors of one length. None stands for a vector of ones."""
+    given = {name: np.asarray(v, dtype=float) for name, v in named.items() if v is not None}
+    for name, values in given.items():
+        if not (values.ndim == 1 or values.shape[1:] == (1,)) or not len(values):
+            raise ValueError(f"`{name}` must be a non-empty vector, but has shape {values.shape}.")
+        require(np.isfinite(values), name, "be finite")
+    lengths = {name: len(values) for name, values in given.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The arguments must have one length, but have {lengths}.")
+    length = max(lengths.values())
+    return [given[name].ravel() if name in given else np.ones(length) for name in named]
+
+
+def require(valid: Array, name: str, rule: str) -> None:
+    """Refuse an argument unless every row is valid."""
+    if not valid.all():
+        raise ValueError(f"`{name}` must {rule}, but fails in {describe_rows(~valid)}.")
