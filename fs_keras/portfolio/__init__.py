@@ -1,0 +1,5 @@
+"""Policies with their features, outcomes and exposure."""
+
+from fs_keras.portfolio._portfolio import Portfolio
+
+__all__ = ["Portfolio"]
