@@ -1,0 +1,60 @@
+"""Keras losses, layers, regularizers, model builders and a fast training loop.
+
+Importing this module imports Keras, and registers everything needed to reload a saved model.
+
+A builder returns compiled models. Its first argument, `features`, is the number of numeric
+columns, or a list with each column's number of levels and 0 for a numeric one. Factors are fed as
+codes from 0, and numbers should be standardised. Every builder takes these options:
+
+    frequency       "poisson", "zip", "negative_binomial" or "binomial"
+    severity        "gamma", "inverse_gaussian" or "normal"
+    dependent       add γN to the log severity
+    trials          the binomial's number of trials
+    mean_frequency  claims a year, and
+    mean_severity   cost per claim: the untrained model predicts these, so pass the portfolio's
+    learning_rate   of the Adam optimizer
+    seed            of the initial weights
+"""
+
+from fs_keras.nn._assembly import frequency_output, severity_output
+from fs_keras.nn._feature_encoding import FeatureEncoding
+from fs_keras.nn._group_lasso import GroupLasso, ProximalAdam, SparseGroupLasso
+from fs_keras.nn._layers import Dependence, Dispersion, ZeroInflation
+from fs_keras.nn._losses import (
+    AbsoluteErrorLoss,
+    BinomialLoss,
+    GammaLoss,
+    InverseGaussianLoss,
+    JointLoss,
+    NegativeBinomialLoss,
+    NormalLoss,
+    PoissonLoss,
+    SquaredErrorLoss,
+    ZeroInflatedPoissonLoss,
+)
+from fs_keras.nn._neurfs import build_neurfs
+from fs_keras.nn._training import train
+
+__all__ = [
+    "AbsoluteErrorLoss",
+    "BinomialLoss",
+    "Dependence",
+    "Dispersion",
+    "FeatureEncoding",
+    "GammaLoss",
+    "GroupLasso",
+    "InverseGaussianLoss",
+    "JointLoss",
+    "NegativeBinomialLoss",
+    "NormalLoss",
+    "PoissonLoss",
+    "ProximalAdam",
+    "SparseGroupLasso",
+    "SquaredErrorLoss",
+    "ZeroInflatedPoissonLoss",
+    "ZeroInflation",
+    "build_neurfs",
+    "frequency_output",
+    "severity_output",
+    "train",
+]

@@ -1,0 +1,163 @@
+"""What every builder shares: inputs, output layers, losses and compiling."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from fs_keras._common import check_choice, check_number
+from fs_keras.distributions._counts import COUNT_FAMILIES
+from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.nn import _losses
+from fs_keras.nn._backend import Tensor, keras, seeded
+from fs_keras.nn._group_lasso import ProximalAdam
+from fs_keras.nn._layers import (
+    Dependence,
+    Dispersion,
+    ZeroInflation,
+    add_log_exposure,
+    divide_by_count,
+)
+
+PARTS = ("frequency", "severity")
+Features = int | Sequence[int]
+ModelPair = tuple[keras.Model, keras.Model]
+
+_LOSSES = {
+    "poisson": _losses.PoissonLoss,
+    "zip": _losses.ZeroInflatedPoissonLoss,
+    "negative_binomial": _losses.NegativeBinomialLoss,
+    "gamma": _losses.GammaLoss,
+    "inverse_gaussian": _losses.InverseGaussianLoss,
+    "normal": _losses.NormalLoss,
+    "squared_error": _losses.SquaredErrorLoss,
+    "absolute_error": _losses.AbsoluteErrorLoss,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keyword arguments that every builder takes. `fs_keras.nn` describes them."""
+
+    frequency: str = "poisson"
+    severity: str = "gamma"
+    dependent: bool = False
+    trials: int | None = None
+    mean_frequency: float = 1.0
+    mean_severity: float = 1.0
+    learning_rate: float = 1e-3
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("frequency", self.frequency, COUNT_FAMILIES)
+        check_choice("severity", self.severity, SEVERITY_FAMILIES)
+        for name in ("mean_frequency", "mean_severity", "learning_rate"):
+            check_number(name, getattr(self, name), "(0, inf)")
+
+    def loss(self, part: str, name: str = "likelihood") -> keras.losses.Loss:
+        """Return a part's likelihood, or the error loss of that name."""
+        check_choice(f"{part}_loss", name, ("likelihood", "squared_error", "absolute_error"))
+        name = getattr(self, part) if name == "likelihood" else name
+        return _losses.BinomialLoss(self.trials or 0) if name == "binomial" else _LOSSES[name]()
+
+    def level(self, part: str, name: str = "output", **arguments: Any) -> keras.layers.Dense:
+        """Return the last layer, which starts at the constant model whatever it is fed."""
+        start = keras.initializers.Constant(math.log(getattr(self, f"mean_{part}")))
+        return keras.layers.Dense(
+            1, kernel_initializer="zeros", bias_initializer=start, name=name, **arguments
+        )
+
+    def output(self, part: str, log_mean: Tensor, volume: Tensor) -> Tensor:
+        """Return a part's distribution parameters. `volume` is the exposure or the count."""
+        if part == "frequency":
+            return frequency_output(log_mean, volume, self.frequency)
+        unit_variation = self.mean_severity ** (2 - SEVERITY_FAMILIES[self.severity].power)
+        return severity_output(log_mean, volume, self.dependent, dispersion=unit_variation)
+
+    def compile(self, model: keras.Model, loss: keras.losses.Loss) -> keras.Model:
+        """Compile with an optimizer that serves penalised and plain models alike."""
+        model.compile(ProximalAdam(self.learning_rate), loss)
+        return model
+
+
+def frequency_output(log_rate: Tensor, exposure: Tensor, family: str = "poisson") -> Tensor:
+    """Return what a count loss reads: log λ = `log_rate` + log `exposure`, then logit π or log r.
+
+    >>> frequency_output(keras.Input((1,)), keras.Input((1,)), "zip").shape
+    (None, 2)
+    """
+    check_choice("family", family, COUNT_FAMILIES)
+    log_rate = keras.layers.Lambda(add_log_exposure, name="with_exposure")([log_rate, exposure])
+    if family == "zip":
+        shared = ZeroInflation(name="zero_inflation")
+    elif family == "negative_binomial":
+        shared = Dispersion(name="shape")
+    else:
+        return log_rate
+    return keras.layers.Concatenate(name="count_parameters")([log_rate, shared(exposure)])
+
+
+def severity_output(
+    log_severity: Tensor, count: Tensor, dependent: bool = False, *, dispersion: float = 1.0
+) -> Tensor:
+    """Return what a severity loss reads: log μ, with γN if `dependent`, then log(φ/N).
+
+    φ starts at `dispersion`.
+
+    >>> severity_output(keras.Input((1,)), keras.Input((1,)), dependent=True).shape
+    (None, 2)
+    """
+    if dependent:
+        log_severity = Dependence(name="gamma")([log_severity, count])
+    per_claim = Dispersion(dispersion, name="dispersion")(count)
+    of_average = keras.layers.Lambda(divide_by_count, name="per_count")([per_claim, count])
+    return keras.layers.Concatenate(name="severity_parameters")([log_severity, of_average])
+
+
+def column_levels(features: Features) -> list[int]:
+    """Return each column's number of levels, with 0 for a numeric one."""
+    levels = [0] * features if isinstance(features, Integral) else list(features)  # type: ignore
+    if not levels or not all(isinstance(count, Integral) and count >= 0 for count in levels):
+        raise ValueError(
+            "`features` must be a number of numeric columns, or each column's number of levels "
+            f"with 0 for a numeric one, but is {features!r}."
+        )
+    return levels
+
+
+def hidden_layers(
+    tensor: Tensor, units: Sequence[int], activations: str | Sequence[str], **arguments: Any
+) -> Tensor:
+    """Apply dense layers, with one activation for all or one for each."""
+    activations = [activations] * len(units) if isinstance(activations, str) else activations
+    if len(activations) != len(units):
+        raise ValueError(f"There must be one activation for each of {units}, not {activations}.")
+    for width, activation in zip(units, activations, strict=True):
+        check_number("hidden", width, "[1, inf)", whole=True)
+        tensor = keras.layers.Dense(int(width), activation, **arguments)(tensor)
+    return tensor
+
+
+def build_pair(
+    name: str,
+    columns: int,
+    network: Callable[..., Tensor],
+    options: Options,
+    *,
+    extra_input: tuple[str, int] | None = None,
+    losses: Sequence[str] = ("likelihood", "likelihood"),
+) -> ModelPair:
+    """Build and compile both parts around `network(part, features, volume[, extra])`.
+
+    The network returns the log of the rate at exposure 1, or of the severity.
+    """
+    models = []
+    with seeded(options.seed):
+        for part, volume, loss in zip(PARTS, ("exposure", "count"), losses, strict=True):
+            widths = [("features", columns), (volume, 1), *([extra_input] if extra_input else [])]
+            inputs = [keras.Input((width,), name=label) for label, width in widths]
+            output = options.output(part, network(part, *inputs), inputs[1])
+            model = keras.Model(inputs, output, name=f"{name}_{part}")
+            models.append(options.compile(model, options.loss(part, loss)))
+    return models[0], models[1]

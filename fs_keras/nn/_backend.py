@@ -1,0 +1,88 @@
+"""The one place that imports Keras, and the little that differs between its backends."""
+
+import os
+import random
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+Tensor = Any
+_random_lock = threading.RLock()
+
+
+@contextmanager
+def seeded(seed: int | None) -> Iterator[None]:
+    """Seed the layers made in this block, and leave the global random state as it was.
+
+    Keras draws its default seeds from Python's global generator. None lets it do so.
+    """
+    if seed is None:
+        yield
+        return
+    with _random_lock:
+        state = random.getstate()
+        random.seed(int(seed))
+        try:
+            yield
+        finally:
+            random.setstate(state)
+
+
+@contextmanager
+def _quiet_start() -> Iterator[None]:
+    """Hold back what TensorFlow prints before it reads its log level, unless the start fails."""
+    if os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "0":
+        yield
+        return
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    with tempfile.TemporaryFile() as held:
+        terminal = os.dup(2)
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        except BaseException:
+            held.seek(0)
+            os.write(terminal, held.read())
+            raise
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+
+
+with _quiet_start(), seeded(0):
+    import keras
+    from keras import ops
+
+    BACKEND = keras.backend.backend()
+
+if BACKEND not in ("tensorflow", "jax"):
+    raise ImportError(f"KERAS_BACKEND must be 'tensorflow' or 'jax', but is '{BACKEND}'.")
+
+register = keras.saving.register_keras_serializable(package="fs_keras")
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function of tensors with XLA."""
+    if BACKEND == "jax":
+        return sys.modules["jax"].jit(function)
+    return sys.modules["tensorflow"].function(function, jit_compile=True, autograph=False)
+
+
+def value_and_gradient(
+    function: Callable[[list[Tensor]], tuple[Tensor, Any]], weights: list[Tensor]
+) -> tuple[tuple[Tensor, Any], list[Tensor]]:
+    """Return `function(weights)`, and the gradient of its first result."""
+    if BACKEND == "jax":
+        return sys.modules["jax"].value_and_grad(function, has_aux=True)(weights)
+    tf = sys.modules["tensorflow"]
+    with tf.GradientTape() as tape:
+        tape.watch(weights)
+        result = function(weights)
+    gradients = tape.gradient(result[0], weights, unconnected_gradients="zero")
+    return result, [tf.convert_to_tensor(gradient) for gradient in gradients]
+
+
+__all__ = ["Tensor", "jit", "keras", "ops", "register", "seeded", "value_and_gradient"]

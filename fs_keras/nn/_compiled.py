@@ -1,0 +1,210 @@
+"""A Keras model as compiled functions of its weights.
+
+The functions hold no state, so folds, penalty paths and ensemble members share one compilation
+and can run in threads of their own.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fs_keras._common import Array, chunks
+from fs_keras.nn._backend import Tensor, jit, keras, ops, value_and_gradient
+from fs_keras.nn._group_lasso import GroupLasso
+from fs_keras.nn._layers import SharedParameter
+from fs_keras.nn._losses import JointLoss
+
+# Every prediction is padded to this many rows, so it is compiled once, and a row's result does
+# not depend on how many others come with it.
+PREDICTION_ROWS = 2048
+_BETA_2 = 0.999
+
+
+class Weights(NamedTuple):
+    """A model's trainable and non-trainable variables."""
+
+    trainable: list[Any]
+    fixed: list[Any]
+
+
+class AdamState(NamedTuple):
+    """Everything that training changes."""
+
+    weights: Weights
+    average: list[Tensor]
+    momentum: list[Tensor]
+    velocity: list[Tensor]
+    steps: Tensor
+
+
+class EpochPlan(NamedTuple):
+    """One epoch's batches, padded to a fixed length, and the optimizer's settings."""
+
+    steps: Tensor
+    rows: Tensor
+    row_weights: Tensor
+    learning_rates: Tensor
+    beta_1: Tensor
+    weight_decay: Tensor
+    penalty: Tensor
+    averaging: Tensor
+
+
+def read_weights(model: keras.Model) -> Weights:
+    """Copy a model's variables."""
+    return Weights(
+        *(
+            [ops.convert_to_numpy(variable) for variable in variables]
+            for variables in (model.trainable_variables, model.non_trainable_variables)
+        )
+    )
+
+
+def write_weights(model: keras.Model, weights: Weights) -> None:
+    """Set a model's variables."""
+    variables = model.trainable_variables + model.non_trainable_variables
+    for variable, value in zip(variables, [*weights.trainable, *weights.fixed], strict=True):
+        variable.assign(value)
+
+
+def tensors(structure: Any) -> Any:
+    """Convert every array in a nested structure."""
+    return keras.tree.map_structure(ops.convert_to_tensor, structure)
+
+
+def arrays(structure: Any) -> Any:
+    """Convert every tensor in a nested structure."""
+    return keras.tree.map_structure(np.array, structure)
+
+
+class CompiledModel:
+    """Training epochs, predictions and losses of one architecture."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self.model = model
+        self.loss = _row_loss(model)
+        # A balanced loss holds its parts in a fixed ratio, so it cannot tell when to stop.
+        is_joint = isinstance(self.loss, JointLoss)
+        monitored = JointLoss(self.loss.frequency, self.loss.severity) if is_joint else self.loss
+        self.run_epoch = jit(self._run_epoch)
+        self._forward = jit(lambda weights, inputs: self._call(weights, inputs, training=False)[0])
+        self._monitored_loss = jit(monitored.call)
+
+    @property
+    def penalised(self) -> int | None:
+        """The position among the trainable variables of the first kernel under a group lasso."""
+        regularizers = (variable.regularizer for variable in self.model.trainable_variables)
+        return next((i for i, r in enumerate(regularizers) if isinstance(r, GroupLasso)), None)
+
+    def predict(self, members: Sequence[Weights], inputs: Sequence[Array]) -> Array:
+        """Return the model's output for every row, averaged over sets of weights."""
+        members = [tensors(Weights(*weights)) for weights in members]
+        outputs = np.empty((len(inputs[0]), self.model.outputs[0].shape[1]), dtype="float32")
+        for part in chunks(len(outputs), PREDICTION_ROWS):
+            batch = [padded(values[part], PREDICTION_ROWS) for values in inputs]
+            each = [np.asarray(self._forward(weights, batch)) for weights in members]
+            outputs[part] = np.mean(each, axis=0)[: part.stop - part.start]
+        return outputs
+
+    def row_losses(self, weights: Weights, inputs: Sequence[Array], target: Array) -> Array:
+        """Return each row's loss, without penalties."""
+        outputs, size = self.predict([weights], inputs), 8 * PREDICTION_ROWS
+        losses = np.empty(len(target))
+        for part in chunks(len(target), size):
+            values = self._monitored_loss(padded(target[part], size), padded(outputs[part], size))
+            losses[part] = np.asarray(values)[: part.stop - part.start]
+        return losses
+
+    def shared_parameters(self, weights: Weights) -> dict[str, float]:
+        """Read π, γ, φ and the like, by the names of their layers."""
+        variables = self.model.trainable_variables + self.model.non_trainable_variables
+        values = dict(zip(map(id, variables), [*weights.trainable, *weights.fixed], strict=True))
+        return {
+            layer.name: layer._from_weights(*(np.asarray(values[id(v)]) for v in layer.weights))
+            for layer in self.model.layers
+            if isinstance(layer, SharedParameter)
+        }
+
+    def _call(self, weights: Weights, inputs: list[Tensor], training: bool) -> tuple[Tensor, Any]:
+        structured = keras.tree.pack_sequence_as(self.model.input, inputs)
+        return self.model.stateless_call(*weights, structured, training=training)
+
+    def _run_epoch(
+        self, state: AdamState, data: list[Tensor], plan: EpochPlan
+    ) -> tuple[AdamState, Tensor]:
+        """Run every step of an epoch. `data` is the inputs followed by the target."""
+
+        def step(index: Tensor, carry: tuple[AdamState, Tensor]) -> tuple[AdamState, Tensor]:
+            state, total = carry
+            *inputs, target = (_gather(values, plan.rows[index]) for values in data)
+
+            def objective(trainable: list[Tensor]) -> tuple[Tensor, Any]:
+                output, fixed = self._call(Weights(trainable, state.weights.fixed), inputs, True)
+                loss = ops.mean(self.loss.call(target, output) * plan.row_weights[index])
+                return loss + self._smooth_penalties(trainable), (loss, fixed)
+
+            (_, (loss, fixed)), gradients = value_and_gradient(objective, state.weights.trainable)
+            return self._update(state, gradients, list(fixed), plan, index), total + loss
+
+        state, total = ops.fori_loop(0, plan.steps, step, (state, ops.zeros(())))
+        return state, total / ops.cast(plan.steps, "float32")
+
+    def _smooth_penalties(self, trainable: list[Tensor]) -> Tensor:
+        return sum(
+            variable.regularizer(value)
+            for variable, value in zip(self.model.trainable_variables, trainable, strict=True)
+            if variable.regularizer and not isinstance(variable.regularizer, GroupLasso)
+        )
+
+    def _update(
+        self,
+        state: AdamState,
+        gradients: list[Tensor],
+        fixed: list[Tensor],
+        plan: EpochPlan,
+        index: Tensor,
+    ) -> AdamState:
+        """Take an AdamW step. Keras's optimizers cannot run without state on TensorFlow."""
+        steps, rate = state.steps + 1, plan.learning_rates[index]
+        unbias_1, unbias_2 = (1 / (1 - ops.power(beta, steps)) for beta in (plan.beta_1, _BETA_2))
+        new = AdamState(Weights([], fixed), [], [], [], steps)
+        for i, variable in enumerate(self.model.trainable_variables):
+            value, gradient = state.weights.trainable[i], gradients[i]
+            momentum = state.momentum[i] + (gradient - state.momentum[i]) * (1 - plan.beta_1)
+            velocity = state.velocity[i] + (gradient * gradient - state.velocity[i]) * (1 - _BETA_2)
+            if isinstance(penalty := variable.regularizer, GroupLasso):
+                strength = penalty.strength * plan.penalty
+                value = penalty._proximal_step(
+                    value, momentum * unbias_1, velocity * unbias_2, rate, strength
+                )
+            else:
+                if len(variable.shape) > 1:
+                    value *= 1 - rate * plan.weight_decay
+                value -= rate * momentum * unbias_1 / (ops.sqrt(velocity * unbias_2) + 1e-8)
+            if variable.constraint is not None:
+                value = variable.constraint(value)
+            new.weights.trainable.append(value)
+            new.average.append(value + (state.average[i] - value) * plan.averaging)
+            new.momentum.append(momentum)
+            new.velocity.append(velocity)
+        return new
+
+
+def padded(values: Array, rows: int) -> Tensor:
+    """Return a float32 matrix of `rows` rows that starts with `values` and ends in zeros."""
+    matrix = np.zeros((rows, *(values.shape[1:] or (1,))), dtype="float32")
+    matrix[: len(values)] = values if values.ndim > 1 else values[:, None]
+    return ops.convert_to_tensor(matrix)
+
+
+def _gather(values: Tensor, rows: Tensor) -> Tensor:
+    return ops.take(values, rows, axis=0)
+
+
+def _row_loss(model: keras.Model) -> keras.losses.Loss:
+    if len(model.outputs) != 1 or not isinstance(getattr(model, "loss", None), keras.losses.Loss):
+        raise ValueError(
+            "The model must have one output and be compiled with an instance of keras.losses.Loss."
+        )
+    return model.loss

@@ -1,0 +1,100 @@
+"""Expanding level codes one batch at a time, so that no portfolio is ever one-hot encoded whole."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fs_keras.nn._backend import Tensor, keras, ops, register
+
+MOST_ONE_HOT_LEVELS = 40
+
+
+@register
+class FeatureEncoding(keras.layers.Layer):
+    """Turn a matrix of numbers and level codes into numbers, one-hot columns and embeddings.
+
+    Args:
+        levels: For each input column, 0 if it is numeric and else its number of levels. Codes
+            count from 0. None leaves the column out.
+        embed_above: Factors with more levels than this get an embedding.
+        embedding_size: The width of each embedding.
+        bounded: Keep each embedding table's norm at most 1, so that it cannot grow to escape a
+            penalty on the next layer.
+
+    Attributes:
+        groups: For each output column, the input column it comes from. `GroupLasso` takes this.
+
+    >>> layer = FeatureEncoding([0, 3])
+    >>> np.asarray(layer(np.array([[0.5, 2.0]]))), layer.groups
+    (array([[0.5, 0. , 0. , 1. ]], dtype=float32), [0, 1, 1, 1])
+    """
+
+    def __init__(
+        self,
+        levels: Sequence[int | None],
+        *,
+        embed_above: int = MOST_ONE_HOT_LEVELS,
+        embedding_size: int = 2,
+        bounded: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.levels = [None if count is None else int(count) for count in levels]
+        self.embed_above, self.embedding_size = int(embed_above), int(embedding_size)
+        self.bounded = bounded
+        self.input_spec = keras.InputSpec(ndim=2, axes={1: len(self.levels)})
+
+        used = {column: count for column, count in enumerate(self.levels) if count is not None}
+        self._embedded = [column for column, count in used.items() if count > embed_above]
+        # Each plain output column is a pair: its input column, and its level or -1 for a number.
+        plain = [
+            (column, level)
+            for column, count in used.items()
+            if count <= embed_above
+            for level in (range(count) or [-1])
+        ]
+        self._source, self._level = np.array(plain, dtype="int32").reshape(-1, 2).T
+        self.groups = [*self._source.tolist(), *np.repeat(self._embedded, embedding_size).tolist()]
+
+    def build(self, input_shape: Any) -> None:
+        """Create the embedding tables."""
+        self.tables = [
+            self.add_weight(
+                name=f"embedding_{column}",
+                shape=(self.levels[column], self.embedding_size),
+                initializer=keras.initializers.RandomUniform(-0.02, 0.02),
+                constraint=keras.constraints.MaxNorm(1.0, axis=[0, 1]) if self.bounded else None,
+            )
+            for column in self._embedded
+        ]
+
+    def call(self, inputs: Tensor) -> Tensor:
+        """Encode a batch."""
+        if not any(count != 0 for count in self.levels):
+            return inputs
+        values = spread_columns(inputs, self._source)
+        is_level = ops.cast(ops.equal(values, self._level.astype("float32")), inputs.dtype)
+        parts = [ops.where(self._level < 0, values, is_level)]
+        for column, table in zip(self._embedded, self.tables, strict=True):
+            parts.append(ops.take(table, ops.cast(inputs[:, column], "int32"), axis=0))
+        return ops.concatenate(parts, axis=1)
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, int]:
+        """Return (rows, encoded columns)."""
+        return input_shape[0], len(self.groups)
+
+    def get_config(self) -> dict[str, Any]:
+        """Return the arguments that rebuild the layer."""
+        return {
+            **super().get_config(),
+            "levels": list(self.levels),
+            "embed_above": self.embed_above,
+            "embedding_size": self.embedding_size,
+            "bounded": self.bounded,
+        }
+
+
+def spread_columns(inputs: Tensor, source: np.ndarray) -> Tensor:
+    """Return `inputs[:, source]` as a matrix product, which XLA runs faster than a gather."""
+    return ops.matmul(inputs, np.eye(inputs.shape[1], dtype="float32")[:, source])

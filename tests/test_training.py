@@ -1,0 +1,68 @@
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from fs_keras import nn
+from fs_keras.nn._compiled import CompiledModel, read_weights
+from fs_keras.nn._training import Schedule, Trainer
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    x, exposure = rng.normal(size=(256, 3)), rng.uniform(0.2, 1, 256)
+    return [x, exposure], rng.poisson(exposure * np.exp(x[:, 0]))
+
+
+def test_the_compiled_loop_takes_the_steps_of_keras_adam(data):
+    ours, theirs = (nn.build_neurfs(3, hidden=(5,), seed=0)[0] for _ in range(2))
+    for model in (ours, theirs):
+        model.compile(keras.optimizers.Adam(0.01, epsilon=1e-12), model.loss)
+    history = nn.train(ours, *data, epochs=10, batch_size=256)
+    losses = theirs.fit(*data, epochs=10, batch_size=256, verbose=0).history["loss"]
+    assert_allclose(history.loss[1:], losses, rtol=1e-5)
+    for got, expected in zip(ours.get_weights(), theirs.get_weights(), strict=True):
+        assert_allclose(got, expected, atol=1e-4)
+
+
+def test_early_stopping_restores_the_best_weights(data):
+    (x, exposure), count = data
+    model, _ = nn.build_neurfs(3, learning_rate=0.03, seed=0)
+    training, validation = (([x[s], exposure[s]], count[s]) for s in (slice(60), slice(60, None)))
+    history = nn.train(
+        model, *training, validation_data=validation, epochs=500, patience=5, random_state=0
+    )
+    best = history.validation_loss.idxmin()
+    assert history.index[-1] == best + 5 < 500
+    assert model.evaluate(*validation, verbose=0) == pytest.approx(
+        history.validation_loss[best], 1e-5
+    )
+    assert model.get_layer("zero_inflation").value == pytest.approx(history.zero_inflation[best])
+
+
+def test_subsampling_keeps_the_loss_of_the_full_data():
+    rng = np.random.default_rng(0)
+    inputs, count = [np.zeros((8000, 1)), rng.uniform(0.1, 1, 8000)], rng.poisson(0.05, 8000)
+    model, _ = nn.build_neurfs(1, hidden=(), frequency="poisson")
+    chance = np.where(count > 0, 1, inputs[1] / 3).astype("float32")
+    schedule = Schedule(epochs=40, batch_size=32, learning_rate=1e-12)
+    trainer = Trainer(CompiledModel(model), inputs, count, chance)
+    _, history = trainer.fit(read_weights(model), schedule, rng, np.arange(8000))
+    assert history.loss.mean() == pytest.approx(model.evaluate(inputs, count, verbose=0), rel=0.005)
+
+
+def test_divergence_raises_and_leaves_the_weights(data):
+    model, _ = nn.build_neurfs(3, learning_rate=1e4, seed=0)
+    before = model.get_weights()
+    with pytest.raises(RuntimeError, match="diverged"):
+        nn.train(model, *data, epochs=20, batch_size=32)
+    assert all(np.array_equal(a, b) for a, b in zip(before, model.get_weights(), strict=True))
+
+
+def test_bad_data_is_named(data):
+    model, _ = nn.build_neurfs(3)
+    with pytest.raises(ValueError, match="must be 2 arrays"):
+        nn.train(model, data[0][0], data[1])
+    with pytest.raises(ValueError, match="finite"):
+        nn.train(model, data[0], data[1] * np.nan)
