@@ -1,0 +1,106 @@
+"""Fitting a part's level and distribution around its predictor."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fs_keras._common import Array
+from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.models._likelihoods import Likelihood, SeverityLikelihood, count_likelihood
+from fs_keras.models._newton import Design, maximise
+from fs_keras.models._part import Part, Predictor, level_shares
+from fs_keras.models._rows import Rows
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The predictor of the constant model."""
+
+    def log_mean(self, codes: Array) -> Array:
+        return np.zeros(len(codes))
+
+
+@dataclass(frozen=True)
+class Families:
+    """The distributions that a fit assumes."""
+
+    frequency: str
+    severity: str
+    dependent: bool
+    trials: int
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        if rows.is_frequency:
+            return count_likelihood(self.frequency, rows.target, self.trials)
+        return SeverityLikelihood(rows.target, rows.volume, SEVERITY_FAMILIES[self.severity].power)
+
+    def has_gamma(self, rows: Rows) -> bool:
+        """Only policies with different counts can tell γ from the level."""
+        return self.dependent and not rows.is_frequency and bool(np.ptp(rows.volume) > 0)
+
+    def constant(self, rows: Rows) -> Part:
+        """Fit the constant model, which training starts from."""
+        return self.complete(rows, Flat())
+
+    def complete(
+        self,
+        rows: Rows,
+        predictor: Predictor,
+        *,
+        output: Array | None = None,
+        level: float | None = None,
+        pearson_parameters: int | None = None,
+    ) -> Part:
+        """Estimate the level, π or r, γ and φ by maximum likelihood, given the predictor.
+
+        Early stopping leaves these few numbers short of their optimum, and trees have none.
+
+        Args:
+            rows: All training rows, those used for validation included.
+            predictor: The fitted predictor.
+            output: Its output on the rows, where that is not what it would predict for them now.
+            level: The shift of a predictor that was not fitted to the mean, and must not be moved.
+            pearson_parameters: Estimate φ from Pearson residuals, after this many parameters.
+        """
+        part = Part(predictor, None, 0.0, level_shares(rows))
+        output = part.log_mean(rows.codes) if output is None else output
+        if output.ndim == 2:
+            column = np.minimum(rows.volume, output.shape[1]).astype(int) - 1
+            output = output[np.arange(len(rows)), column]
+        if not np.isfinite(output).all():
+            raise RuntimeError(f"The {rows.part} fit diverged: its predictions are not finite.")
+
+        likelihood = self.likelihood(rows)
+        offset = output + np.log(rows.volume) if rows.is_frequency else output
+        counts = [rows.volume] if self.has_gamma(rows) else []
+        estimate = maximise(likelihood, Design.of(len(rows), *counts), offset)
+        part = replace(part, shift=float(estimate.coefficients[0]) if level is None else level)
+        if not isinstance(likelihood, SeverityLikelihood):
+            return replace(part, family=likelihood.family(estimate.shape))  # type: ignore
+
+        dispersion = (
+            likelihood.dispersion(estimate.eta)
+            if pearson_parameters is None
+            else likelihood.scale(estimate.eta, pearson_parameters)
+        )
+        return replace(
+            part,
+            family=SEVERITY_FAMILIES[self.severity](dispersion),
+            gamma=float(estimate.coefficients[1]) if counts else 0.0,
+        )
+
+    def gamma_standard_error(self, claims: Rows, severity: Part, expected_count: Array) -> float:
+        """Return the standard error of γ, with the rest of the severity model as a nuisance.
+
+        A flexible model can imitate whatever part of the count the features predict. So only the
+        variation of the count around the expected count and the fitted severity informs γ.
+        """
+        if not self.has_gamma(claims):
+            return np.inf
+        likelihood, output = self.likelihood(claims), severity.log_mean(claims.codes)
+        eta = output + severity.gamma * claims.volume
+        weight = np.sqrt(likelihood.information(eta, 0.0).curvature)
+        controls = np.column_stack([np.ones(len(claims)), expected_count, output]) * weight[:, None]
+        count = claims.volume * weight
+        information = np.sum((count - controls @ np.linalg.lstsq(controls, count)[0]) ** 2)
+        return float(np.sqrt(likelihood.scale(eta, 2) / max(information, 1e-300)))

@@ -1,0 +1,87 @@
+"""A fitted network, held as plain arrays so that it pickles and loads without Keras."""
+
+import json
+import threading
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._common import Array
+
+_compile_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """A builder in `fs_keras.nn`, its arguments as JSON, and which of its models is meant."""
+
+    builder: str
+    arguments: str
+    position: int
+
+    def __post_init__(self) -> None:
+        # Keras turns a nested object into whatever it names, which a file must not decide.
+        if not self.builder.startswith("build_") or self.arguments.count("{") != 1:
+            raise ValueError(f"{self.builder}({self.arguments}) is not a call of a model builder.")
+
+    @classmethod
+    def of(cls, builder: str, position: int, **arguments: Any) -> "Blueprint":
+        return cls(builder, json.dumps(arguments, default=_plain), position)
+
+    def build(self, **start: Any) -> Any:
+        """Return a new Keras model. `start` holds the options that set only initial weights."""
+        from fs_keras import nn
+
+        built = getattr(nn, self.builder)(**{**json.loads(self.arguments), **start})
+        return built[self.position] if isinstance(built, tuple) else built
+
+    @property
+    def compiled(self) -> Any:
+        """The compiled functions, which every fit of this architecture shares."""
+        with _compile_lock:
+            return _compile(self)
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, np.ndarray | np.generic | range):
+        raise ValueError(f"A network's settings must be numbers or names, but one is {value!r}.")
+    return np.asarray(value).tolist()
+
+
+@lru_cache(maxsize=32)
+def _compile(blueprint: Blueprint) -> Any:
+    from fs_keras.nn._compiled import CompiledModel
+
+    return CompiledModel(blueprint.build(seed=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """The average log output of one or more sets of weights.
+
+    Attributes:
+        scaling: Its `apply` turns encoded features into the network's first input.
+        members: Each member's trainable and non-trainable weights.
+        output: The column that holds the log mean.
+    """
+
+    blueprint: Blueprint
+    scaling: Any
+    members: list[Any]
+    history: pd.DataFrame
+    output: int = 0
+
+    def log_mean(self, codes: Array, *extra: Array, count: float = 0.0) -> Array:
+        inputs = self.inputs(self.scaling.apply(codes), *extra, count=count)
+        outputs = self.blueprint.compiled.predict(self.members, inputs)
+        return outputs[:, self.output].astype(float)
+
+    def inputs(self, features: Array, *extra: Array, count: float = 0.0) -> list[Array]:
+        """Order the model's inputs, at exposure 1 and the given count."""
+        volumes = {"exposure": 1.0, "count": count}
+        names = [tensor.name for tensor in self.blueprint.compiled.model.inputs]
+        constants = [np.full(len(features), volumes[name]) for name in names if name in volumes]
+        return [features, *constants, *extra]

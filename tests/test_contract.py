@@ -1,0 +1,236 @@
+"""What every estimator promises."""
+
+import pickle
+import random
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import sklearn
+from helpers import fit, quick_model
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+import fs_keras as fsk
+from fs_keras.models._catalogue import MODELS
+from fs_keras.models._neural import NeuralModel
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+# One worker takes all of a model's tests, so that they share its compiled loops.
+@pytest.fixture(params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in MODELS])
+def name(request):
+    return request.param
+
+
+@cache
+def fitted(name, book):
+    return fit(quick_model(name), book)
+
+
+@pytest.fixture
+def model(name, book):
+    return fitted(name, book)
+
+
+def test_clone_pickle_and_save(model, book, tmp_path):
+    with pytest.raises(NotFittedError):
+        clone(model).predict(book.X)
+    model.save(tmp_path / "model.fsk")
+    for copy in (pickle.loads(pickle.dumps(model)), fsk.load_model(tmp_path / "model.fsk")):
+        assert copy.get_params() == model.get_params()
+        assert_array_equal(copy.predict(book.X), model.predict(book.X))
+        assert_array_equal(copy.predict_variance(book.X), model.predict_variance(book.X))
+
+
+def test_a_pipeline_routes_exposure(model, book):
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = fit(make_pipeline(FunctionTransformer(), clone(model)), book)
+        costs = pipeline.predict(book.X, exposure=book.exposure)
+        score = pipeline.score(book.X, book.y, exposure=book.exposure)
+    assert_allclose(costs, model.predict(book.X, book.exposure), rtol=1e-6)
+    flat = book.exposure * book.y.amount.sum() / book.exposure.sum()
+    deviances = [
+        sklearn.metrics.mean_tweedie_deviance(book.y.amount, mean, power=1.5)
+        for mean in (costs, flat)
+    ]
+    assert score == pytest.approx(1 - deviances[0] / deviances[1], abs=1e-7)
+
+
+def test_searches_route_exposure_to_other_processes(book):
+    models = [quick_model(name) for name in MODELS]
+    pipeline, cv, count = (
+        sklearn.pipeline.Pipeline([("model", models[0])]),
+        KFold(2),
+        book.y["count"],
+    )
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = GridSearchCV(pipeline, {"model": models}, cv=cv, n_jobs=2, error_score="raise")
+        search.set_params(refit=False).fit(book.X, count, exposure=book.exposure)
+        routed = {"exposure": book.exposure}
+        scores = cross_val_score(models[1], book.X, count, cv=cv, params=routed, n_jobs=2)
+    test, train = book.take(slice(1000)), book.take(slice(1000, None))
+    by_hand = clone(models[1]).fit(train.X, train.y["count"], train.exposure)
+    assert scores[0] == pytest.approx(by_hand.score(test.X, test.y["count"], test.exposure))
+    assert search.cv_results_["split0_test_score"][1] == pytest.approx(scores[0])
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+
+
+def test_types_and_column_order_do_not_matter(model, book):
+    expected, factors = model.predict(book.X), ["region", "fuel", "colour"]
+    as_text = book.X.astype(dict.fromkeys(factors, "str"))
+    as_objects = book.X.astype(object)
+    for X in (as_text, as_objects, pl.from_pandas(as_text), as_objects.to_numpy()):
+        assert_array_equal(model.predict(X), expected)
+    assert_array_equal(model.predict(book.X.iloc[:, ::-1].assign(other=1)), expected)
+    refitted = clone(model).fit(
+        pl.from_pandas(as_text), pl.from_pandas(book.y), pl.Series(book.exposure)
+    )
+    assert_allclose(refitted.predict(book.X), expected, rtol=1e-6)
+    with pytest.raises(ValueError, match=r"'power' is not in X. Did you mean 'Power'"):
+        model.predict(book.X.rename(columns={"power": "Power"}))
+
+
+def test_numeric_codes_can_be_marked_as_categorical(model, book):
+    coded = book.X.assign(region=book.X.region.cat.codes * 10 + 10)
+    refitted = clone(model).set_params(categorical=["region"]).fit(coded, book.y, book.exposure)
+    assert_allclose(
+        refitted.predict(coded.astype({"region": float})), model.predict(book.X), rtol=1e-6
+    )
+
+
+def test_counts_alone_fit_frequency_alone(model, book):
+    counts = clone(model).fit(book.X, book.y["count"], book.exposure)
+    assert_array_equal(counts.predict(book.X), counts.predict_count(book.X))
+    assert counts.dispersion_ is None
+    for method in (counts.predict_severity, counts.predict_variance):
+        with pytest.raises(ValueError, match="counts only"):
+            method(book.X)
+
+
+def test_predictions_are_consistent_and_balanced(model, book):
+    X, exposure = book.X, book.exposure
+    count, cost = model.predict_count(X, exposure), model.predict(X, exposure)
+    assert_allclose(cost, count * model.predict_severity(X, exposure), rtol=1e-10)
+    assert_allclose(model.predict_count(X, 2 * exposure), 2 * count, rtol=1e-12)
+    assert_allclose([count.sum(), cost.sum()], book.y.sum(), rtol=1e-9)
+    ratio = model.predict_severity(X, count=3) / model.predict_severity(X, count=2)
+    assert_allclose(ratio, np.exp(model.gamma_))
+    assert (model.gamma_standard_error_ is not None) == model.dependent
+
+
+def test_samples_agree_with_the_predicted_distribution(model, book):
+    X = book.X[:3]
+    draws = model.sample(X, 100_000, random_state=0)
+    assert_allclose(draws.mean(axis=1), model.predict(X), rtol=0.06)
+    assert_allclose(draws.var(axis=1), model.predict_variance(X), rtol=0.15)
+    assert_allclose(np.quantile(draws, 0.99, axis=1), model.predict_quantile(X, 0.99), rtol=0.06)
+
+
+def test_a_row_alone_is_priced_as_in_a_batch(model, book):
+    alone = [model.predict(book.X[row : row + 1])[0] for row in (0, 777, 1999)]
+    assert_allclose(alone, model.predict(book.X)[[0, 777, 1999]], rtol=1e-6)
+    assert model.predict(book.X[:0]).shape == (0,)
+
+
+def test_currency_only_rescales_and_global_random_state_is_left_alone(model, book):
+    before = random.getstate(), pickle.dumps(np.random.get_state())  # noqa: NPY002
+    cents = clone(model).fit(book.X, book.y * [1, 100], book.exposure)
+    assert before == (random.getstate(), pickle.dumps(np.random.get_state()))  # noqa: NPY002
+    assert_allclose(cents.predict(book.X), 100 * model.predict(book.X), rtol=1e-6)
+    assert_allclose(cents.predict_variance(book.X), 1e4 * model.predict_variance(book.X), rtol=1e-6)
+
+
+def test_an_unseen_level_gets_the_average_and_one_warning(model, book):
+    row = book.X[:1]
+    with pytest.warns(UserWarning, match="'fuel'.*'hydrogen'") as caught:
+        unseen = model.predict_count(row.assign(fuel="hydrogen"))
+    assert len(caught) == 1
+    shares = book.exposure.groupby(book.X.fuel).sum() / book.exposure.sum()
+    logs = [np.log(model.predict_count(row.assign(fuel=level))[0]) for level in shares.index]
+    assert_allclose(np.log(unseen), shares @ logs, atol=1e-6)
+    with pytest.raises(ValueError, match="hydrogen"):
+        pickle.loads(pickle.dumps(model)).set_params(unknown="error").predict(
+            row.assign(fuel="hydrogen")
+        )
+
+
+def test_networks_stay_flat_beyond_the_range_they_saw(model, book):
+    edge, beyond = (book.X[:5].assign(power=book.X.power.max() * factor) for factor in (1.0, 3.0))
+    is_flat = np.array_equal(model.predict(edge), model.predict(beyond))
+    assert is_flat == (isinstance(model, NeuralModel) or not isinstance(model, fsk.GLM))
+
+
+def test_untidy_but_ordinary_rows_are_accepted(name, book, capfd):
+    X = book.X.astype({"power": float, "fuel": object}).assign(same=1, blank=np.nan)
+    X.loc[::7, "power"], X.loc[::11, "fuel"] = np.nan, None
+    y, exposure = book.y.copy(), book.exposure.copy()
+    free, claimed = y.index[y["count"] == 0], y.index[y["count"] > 0]
+    exposure[free[:5]], y.loc[free[5:10], "amount"], y.loc[claimed[:5], "amount"] = 0, np.nan, 0
+    model = quick_model(name).fit(X, y, exposure)
+    assert_allclose(model.predict_count(X, exposure).sum(), y["count"].sum())
+    assert_allclose(model.predict(X, exposure).sum(), y.amount.sum())
+    assert np.all(model.predict(X.assign(density=np.nan)) > 0)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_large_losses_are_capped_and_loaded_back(model, book):
+    def fit_with_largest(amount):
+        y = book.y.copy()
+        y.loc[y.amount.idxmax(), "amount"] = amount
+        capped = clone(model).set_params(large_loss=8000, balance=False)
+        return capped.fit(book.X, y, book.exposure).predict(book.X) / y.amount.sum()
+
+    assert_allclose(fit_with_largest(1e5), fit_with_largest(1e7), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("ClaimNb", -1, "'ClaimNb' must be 0 or more, but is negative"),
+        ("ClaimNb", 1.5, "'ClaimNb' must hold whole numbers, but is fractional"),
+        ("ClaimNb", np.nan, "'ClaimNb' must have a value, but is missing"),
+        ("ClaimNb", 0, "'Paid' must be 0 where there is no claim, but is positive"),
+        ("Paid", np.inf, "'Paid' must be finite, but is infinite"),
+        ("Paid", np.nan, "'Paid' must have a value, but is missing"),
+        ("Years", -0.5, "'Years' must be 0 or more, but is negative"),
+        ("Years", 0, "'Years' must be positive where there is a claim, but is 0"),
+    ],
+)
+def test_impossible_rows_are_named(name, column, value, message):
+    table = pd.DataFrame({"x": 1.0, "ClaimNb": 1.0, "Paid": 50.0, "Years": 1.0}, index=range(9))
+    table.loc[[2, 3, 5, 8], column] = value
+    with pytest.raises(ValueError, match=rf"Column {message} in 4 rows \(first: 2, 3, 5\)"):
+        quick_model(name).fit(table[["x"]], table[["ClaimNb", "Paid"]], table.Years)
+
+
+def test_a_failed_fit_leaves_the_earlier_one(model, book):
+    copy = pickle.loads(pickle.dumps(model))
+    with pytest.raises(ValueError, match="none of the 2,000 rows has a claim"):
+        copy.fit(book.X[["power"]], book.y * 0)
+    assert_array_equal(copy.predict(book.X), model.predict(book.X))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_one_claim_is_enough_to_fit(name, book):
+    y = book.y * 0
+    y.loc[5] = [1, 700.0]
+    model = quick_model(name).fit(book.X, y, book.exposure)
+    assert model.predict(book.X, book.exposure).sum() == pytest.approx(700)
+
+
+def test_defaults_are_good_on_two_thousand_rows(name, book, large_book):
+    model = fit(MODELS[name]().set_params(random_state=0), book)
+    truth = fsk.datasets.true_motor_cost(large_book.X, frequency=0.45).mean()
+    errors = [
+        fsk.metrics.tweedie_deviance(truth, candidate.predict(large_book.X))
+        for candidate in (model, fitted("constant", book))
+    ]
+    assert errors[0] <= errors[1] * (1.001 if name == "constant" else 0.95)
