@@ -1,0 +1,130 @@
+"""The result of a comparison, and its files."""
+
+import json
+import platform
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from fs_keras._common import Array
+from fs_keras._files import PathLike, write_text
+from fs_keras._version import __version__
+from fs_keras.comparison._leaderboard_text import leaderboard_text
+from fs_keras.comparison._runs import Run
+from fs_keras.comparison._scores import leaderboard, out_of_sample
+from fs_keras.metrics import GiniMatrix, gini_matrix
+from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._writing import write_csv
+
+_LIBRARIES = ("jax", "keras", "numpy", "pandas", "scikit-learn", "scipy", "tensorflow", "xgboost")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` found. Printing it shows the leaderboard.
+
+    Attributes:
+        table: A row for each model. For each of frequency, severity and cost it has the deviance,
+            the gap to the best model with its paired 95% interval, and a verdict.
+        gini: The Gini matrix of the prices, with standard errors and the minimax choice.
+        models: Each model as fitted on the first fold with the first seed.
+        predictions: Each model's count, severity given the count, and cost for the policies of
+            `test`, with the first seed.
+        portfolio: All policies.
+        test: The policies that were scored.
+        errors: Why each failed model failed.
+        warnings: What each model warned of.
+        settings: The split, seeds, parameters and library versions.
+    """
+
+    table: pd.DataFrame
+    gini: GiniMatrix | None
+    models: dict[str, Any]
+    predictions: dict[str, pd.DataFrame]
+    portfolio: Portfolio
+    test: Portfolio
+    errors: dict[str, str]
+    warnings: dict[str, list[str]]
+    settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return leaderboard_text(self)
+
+    def save(self, folder: PathLike) -> None:
+        """Write leaderboard.csv and results.json into the folder."""
+        folder = Path(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        results = self.settings | {"leaderboard": _records(self.table), "warnings": self.warnings}
+        if self.gini is not None:
+            results["gini"] = {
+                "index": _records(self.gini.index),
+                "standard_error": _records(self.gini.standard_error),
+                "minimax": self.gini.minimax,
+            }
+        write_csv(self.table.reset_index(), folder / "leaderboard.csv")
+        text = json.dumps(results, indent=2, ensure_ascii=False, default=repr)
+        write_text(folder / "results.json", text + "\n")
+
+
+def collect(
+    runs: list[Run], portfolio: Portfolio, fold_of_row: Array, split: str, random_state: int
+) -> Comparison:
+    """Score the runs. A model that failed on any fold is left out, so all are scored alike."""
+    by_name: dict[str, list[Run]] = {}
+    for run in runs:
+        by_name.setdefault(run.task.name, []).append(run)
+    errors = {run.task.name: run.error for run in runs if run.error}
+    finished = {name: own for name, own in by_name.items() if name not in errors}
+    test = portfolio.take(fold_of_row >= 0)
+    predictions = {n: out_of_sample(own)[0].set_axis(test.X.index) for n, own in finished.items()}
+    prices, losses = {n: table.iloc[:, -1] for n, table in predictions.items()}, test.y.iloc[:, -1]
+    warnings = {
+        name: list(dict.fromkeys(message for run in own for message in run.warnings))
+        for name, own in by_name.items()
+    }
+    return Comparison(
+        table=leaderboard(finished, errors, test),
+        gini=gini_matrix(losses, prices) if prices and losses.any() else None,
+        models={name: own[0].model for name, own in finished.items()},
+        predictions=predictions,
+        portfolio=portfolio,
+        test=test,
+        errors=errors,
+        warnings={name: messages for name, messages in warnings.items() if messages},
+        settings={
+            "data": {"name": portfolio.name, "policies": len(portfolio), "notes": portfolio.notes},
+            "split": split,
+            "random_state": random_state,
+            "models": {name: _describe(own) for name, own in by_name.items()},
+            "versions": library_versions(),
+        },
+    )
+
+
+def library_versions() -> dict[str, str]:
+    """Return the versions that a result depends on."""
+    versions = {"python": platform.python_version(), "fs_keras": __version__}
+    for name in _LIBRARIES:
+        for found in (
+            *metadata.distributions(name=f"{name}-cpu"),
+            *metadata.distributions(name=name),
+        ):
+            versions[name] = found.version
+    return versions
+
+
+def _describe(runs: list[Run]) -> dict[str, Any]:
+    model = runs[0].task.model
+    return {
+        "class": type(model).__name__,
+        "parameters": model.get_params(deep=False) if hasattr(model, "get_params") else {},
+        "seeds": sorted({run.task.seed for run in runs}),
+    }
+
+
+def _records(table: pd.DataFrame) -> dict[str, Any]:
+    """Return plain JSON, in which a value that is missing or infinite is null."""
+    return json.loads(table.to_json(orient="index", double_precision=12))

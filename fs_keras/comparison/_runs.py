@@ -1,0 +1,78 @@
+"""One model, fitted on one split with one seed."""
+
+import time
+import warnings
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from fs_keras._common import Array
+from fs_keras.models._neural import NeuralModel
+from fs_keras.portfolio import Portfolio
+
+
+class Task(NamedTuple):
+    """What to fit. Rows whose entry in the fold array equals `fold` are held out."""
+
+    name: str
+    model: Any
+    fold: int
+    repeat: int
+    seed: int
+
+
+@dataclass(eq=False)
+class Run:
+    """A task's outcome: predictions by position in the portfolio, or else an error."""
+
+    task: Task
+    model: Any = None
+    predictions: pd.DataFrame | None = None
+    seconds: float = np.nan
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def run_task(task: Task, portfolio: Portfolio, fold_of_row: Array) -> Run:
+    """Fit and predict. A failure is recorded, so that it cannot cost the other models' results."""
+    run, held_out = Run(task), fold_of_row == task.fold
+    train, test = portfolio.take(~held_out), portfolio.take(held_out)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            model = clone(task.model).set_params(random_state=task.seed)
+            if isinstance(model, NeuralModel):
+                import_module("fs_keras.nn")  # or the first network would be charged for it
+            start = time.perf_counter()
+            model.fit(train.X, train.y, exposure=train.exposure)
+            run.seconds = time.perf_counter() - start
+            run.predictions = _predict(model, test).set_axis(np.flatnonzero(held_out))
+            run.model = model
+        except Exception as error:
+            run.error = f"{type(error).__name__}: {error}"
+    run.warnings = [str(w.message) for w in caught if issubclass(w.category, UserWarning)]
+    return run
+
+
+def _predict(model: Any, test: Portfolio) -> pd.DataFrame:
+    if "amount" not in test.y:
+        table = pd.DataFrame({"count": model.predict_count(test.X, test.exposure)})
+    else:
+        cost = model.predict_distribution(test.X, test.exposure)
+        table = pd.DataFrame(
+            {
+                "count": cost.count_family.mean(cost.rate),
+                "severity": cost.severity(np.maximum(test.y["count"].to_numpy(), 1)),
+                "cost": cost.mean(),
+            }
+        )
+    usable = np.isfinite(table).all(axis=1) & (
+        (table > 0).all(axis=1) | (test.exposure.values == 0)
+    )
+    if not usable.all():
+        raise ValueError(f"{np.sum(~usable):,} predictions are zero or not finite.")
+    return table

@@ -1,0 +1,105 @@
+"""The leaderboard: each model's scores, and its paired distance from the best."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._common import Array
+from fs_keras.comparison._runs import Run
+from fs_keras.metrics import actual_over_expected, gini, paired_difference
+from fs_keras.metrics._errors import COST_POWER, unit_deviance
+from fs_keras.portfolio import Portfolio
+
+SCORE_TITLES = {
+    "frequency": "Poisson deviance × 100",
+    "severity": "Gamma deviance, given the count",
+    "cost": f"Tweedie deviance, power {COST_POWER}",
+}
+_PARAMETERS = ("gamma", "gamma_standard_error", "zero_inflation", "dispersion")
+
+
+class _Score(NamedTuple):
+    rows: Array
+    actual: Array
+    weight: Array
+    prediction: str
+    power: float
+    factor: float = 1.0
+
+    def losses(self, predictions: pd.DataFrame) -> Array:
+        expected = predictions[self.prediction].to_numpy()[self.rows]
+        return self.factor * unit_deviance(self.actual, expected, self.power)
+
+
+def out_of_sample(runs: list[Run]) -> list[pd.DataFrame]:
+    """Join a model's folds into one table of predictions for each seed."""
+    repeats = sorted({run.task.repeat for run in runs})
+    return [
+        pd.concat([run.predictions for run in runs if run.task.repeat == repeat]).sort_index()
+        for repeat in repeats
+    ]
+
+
+def leaderboard(
+    runs: dict[str, list[Run]], errors: dict[str, str], test: Portfolio
+) -> pd.DataFrame:
+    """Return a row for each model, sorted by frequency deviance, with the failures last."""
+    predictions = {name: out_of_sample(own) for name, own in runs.items()}
+    table: dict[str, dict[str, object]] = {name: {} for name in runs}
+    for score_name, score in _scores(test).items():
+        by_seed = {
+            name: np.array(list(map(score.losses, own))) for name, own in predictions.items()
+        }
+        for name, columns in _against_best(by_seed, score.weight).items():
+            table[name] |= {f"{score_name}_{column}": value for column, value in columns.items()}
+    for name, own in runs.items():
+        table[name] |= _price_columns(predictions[name][0], test)
+        for parameter in _PARAMETERS:
+            values = [getattr(run.model, f"{parameter}_", None) for run in own]
+            table[name][parameter] = np.mean(np.array(values, dtype=float))
+        table[name] |= {"fit_seconds": np.mean([run.seconds for run in own]), "error": None}
+    ranked = sorted(table.items(), key=lambda item: item[1]["frequency_deviance"])  # type: ignore
+    rows = dict(ranked) | {name: {"error": error} for name, error in errors.items()}
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
+
+
+def _scores(test: Portfolio) -> dict[str, _Score]:
+    count, everyone = test.y["count"].to_numpy(float), np.ones(len(test), bool)
+    scores = {"frequency": _Score(everyone, count, np.ones(len(test)), "count", 1, factor=100)}
+    if "amount" in test.y:
+        amount = test.y["amount"].to_numpy()
+        if (paid := amount > 0).any():
+            scores["severity"] = _Score(
+                paid, amount[paid] / count[paid], count[paid], "severity", 2
+            )
+        scores["cost"] = _Score(everyone, amount, np.ones(len(test)), "cost", COST_POWER)
+    return scores
+
+
+def _against_best(by_seed: dict[str, Array], weight: Array) -> dict[str, dict[str, object]]:
+    """Compare row losses, which come with one row for each seed."""
+    deviances = {name: np.average(own, axis=1, weights=weight) for name, own in by_seed.items()}
+    best = min(deviances, key=lambda name: deviances[name].mean(), default="")
+    columns = {}
+    for name, own in by_seed.items():
+        gap = paired_difference(own.mean(axis=0), by_seed[best].mean(axis=0), weight)
+        # Two fits of one model differ by rounding, which is no evidence however steady it is.
+        is_worse = gap.low > 1e-9 * deviances[best].mean()
+        columns[name] = {
+            "deviance": deviances[name].mean(),
+            "seed_spread": deviances[name].std(ddof=1) if len(own) > 1 else np.nan,
+            "gap": gap.mean,
+            "gap_low": gap.low,
+            "gap_high": gap.high,
+            "verdict": "best" if name == best else "worse" if is_worse else "tie",
+        }
+    return columns
+
+
+def _price_columns(predictions: pd.DataFrame, test: Portfolio) -> dict[str, object]:
+    actual, expected = test.y.iloc[:, -1], predictions.iloc[:, -1]
+    return {
+        "actual_over_expected": actual_over_expected(actual, expected),
+        "gini": gini(actual, expected, test.exposure).index if actual.any() else np.nan,
+    }
