@@ -8,7 +8,11 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 # Examples in these modules load public data.
-_LOADER_MODULES = ("datasets._motor.", "datasets._health.load_meps", "datasets._panels.load_lgpif")
+_LOADER_MODULES = (
+    "datasets._motor.",
+    "datasets._health.load_meps2004",
+    "datasets._panels.load_lgpif",
+)
 
 
 def pytest_collection_modifyitems(items):

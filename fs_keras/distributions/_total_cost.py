@@ -60,6 +60,10 @@ class TotalCost:
             self, "base_severity", np.broadcast_to(table, (len(rate), table.shape[1]))
         )
 
+    def take(self, rows: Array | slice) -> "TotalCost":
+        """Return the distribution of these policies."""
+        return replace(self, rate=self.rate[rows], base_severity=self.base_severity[rows])
+
     def mean(self) -> Array:
         """Return E[Z] for each policy."""
         return self._moment(order=1, power=1)

@@ -19,6 +19,7 @@ from fs_keras.metrics._errors import COST_POWER, tweedie_deviance
 from fs_keras.models._balancing import balance_counts, price_severity
 from fs_keras.models._families import Families
 from fs_keras.models._part import Part
+from fs_keras.models._partitions import partitionwise
 from fs_keras.models._rows import Rows
 from fs_keras.portfolio._encoding import Feature, encode, learn_features
 from fs_keras.portfolio._outcomes import Outcomes, check_exposure, check_outcomes
@@ -56,6 +57,7 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
     unknown: str = "warn"
     random_state: Seed = None
 
+    _can_be_base: ClassVar[bool] = True
     __metadata_request__fit: ClassVar = {"exposure": True}
     __metadata_request__predict: ClassVar = {"exposure": True}
     # A Pipeline's `score` passes sample_weight=None, and fails unless the name is known.
@@ -88,9 +90,11 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
 
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         self._features, self._frequency, self._severity = features, frequency, severity
-        self._fitted_with_exposure = bool(np.any(outcomes.exposure != 1))
+        is_given = np.any(outcomes.exposure != 1) or outcomes.exposure_name != "exposure"
+        self._exposure_name = outcomes.exposure_name if is_given else None
         return self
 
+    @partitionwise
     def predict(self, X: Any, exposure: ArrayLike | None = None) -> Array:
         """Return the expected total cost, or the expected count if only counts were fitted.
 
@@ -102,11 +106,13 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
             return self._frequency.family.mean(self._rate(codes, exposure))
         return self._total_cost(codes, exposure).mean()
 
+    @partitionwise
     def predict_count(self, X: Any, exposure: ArrayLike | None = None) -> Array:
         """Return the expected number of claims."""
         rate = self._rate(self._encode(X), exposure)
         return self._frequency.family.mean(rate)
 
+    @partitionwise
     def predict_severity(
         self, X: Any, exposure: ArrayLike | None = None, count: ArrayLike | None = None
     ) -> Array:
@@ -120,6 +126,7 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
                 raise ValueError("`count` must be a whole number from 0 up, or one for each row.")
         return cost.severity(count)
 
+    @partitionwise
     def predict_variance(self, X: Any, exposure: ArrayLike | None = None) -> Array:
         """Return the variance of the total cost."""
         return self._total_cost(self._encode(X), exposure).variance()
@@ -151,7 +158,7 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         if `y` or the fit has counts only.
         """
         check_is_fitted(self)
-        if exposure is None and self._fitted_with_exposure:
+        if exposure is None and self._exposure_name:
             warnings.warn(
                 "The model was fitted with exposure but is scored without. In a search or a "
                 "cross-validation, call sklearn.set_config(enable_metadata_routing=True) first.",
@@ -162,8 +169,8 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
             actual, expected, power = outcomes.count, self.predict_count(X, exposure), 1.0
         else:
             actual, expected, power = outcomes.amount, self.predict(X, exposure), COST_POWER
-        flat = outcomes.exposure * np.average(actual, weights=sample_weight)
-        flat /= np.average(outcomes.exposure, weights=sample_weight)
+        weight = np.ones(len(actual)) if sample_weight is None else np.asarray(sample_weight)
+        flat = outcomes.exposure * (weight @ actual) / (weight @ outcomes.exposure)
         fitted, null = (
             tweedie_deviance(actual, mean, sample_weight, power=power) for mean in (expected, flat)
         )
@@ -236,8 +243,9 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         if self.large_loss is not None:
             check_number("large_loss", self.large_loss, "(0, inf]")
 
-    def _categorical(self) -> Sequence[str | int] | None:
-        return self.categorical
+    def _categorical(self) -> list[str | int]:
+        marked = () if self.categorical is None else self.categorical
+        return [marked] if isinstance(marked, str) else list(marked)
 
     def _families(self, count: Array) -> Families:
         highest = int(count.max(initial=1))
@@ -279,7 +287,7 @@ def _mean(part: Part, codes: Array) -> Array:
     if not np.isfinite(mean).all():
         overflows = ~np.isfinite(mean).reshape(len(mean), -1).all(axis=1)
         raise ValueError(
-            f"The prediction overflows in {describe_rows(overflows)}, "
+            f"The prediction overflows in {describe_rows(np.asarray(overflows))}, "
             "where a feature lies far outside its training range."
         )
     return mean

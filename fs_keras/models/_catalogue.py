@@ -4,11 +4,16 @@ from collections.abc import Callable
 from functools import partial
 
 from fs_keras._common import check_choice
+from fs_keras.models._ann import ANN, CANN, Hybrid
 from fs_keras.models._base import FrequencySeverityModel
 from fs_keras.models._constant import Constant
+from fs_keras.models._credibility_ann import CredibilityANN
+from fs_keras.models._fused_net import FusedNet
 from fs_keras.models._gbm import GBM
 from fs_keras.models._glm import GLM
 from fs_keras.models._neurfs import NeurFS
+from fs_keras.models._shared_trunk import SharedTrunk
+from fs_keras.models._sparse_two_part import SparseTwoPart
 
 MODELS: dict[str, Callable[[], FrequencySeverityModel]] = {
     "constant": Constant,
@@ -16,6 +21,13 @@ MODELS: dict[str, Callable[[], FrequencySeverityModel]] = {
     "dglm": partial(GLM, dependent=True),
     "gbm": GBM,
     "neurfs": NeurFS,
+    "sparse": SparseTwoPart,
+    "ann": ANN,
+    "hybrid": Hybrid,
+    "cann": CANN,
+    "shared-trunk": SharedTrunk,
+    "credibility": CredibilityANN,
+    "fused": FusedNet,
 }
 
 

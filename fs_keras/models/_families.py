@@ -42,10 +42,19 @@ class Families:
         """Fit the constant model, which training starts from."""
         return self.complete(rows, Flat())
 
+    def scores(self, rows: Rows, constant: Part) -> tuple[Array, Array]:
+        """Return each row's gradient and curvature in its log mean, at the constant model."""
+        if rows.is_frequency:
+            mean = constant.family.mean(rows.volume * np.exp(constant.shift))
+            return rows.target - mean, mean
+        eta = constant.shift + constant.gamma * rows.volume
+        score, curvature, *_ = self.likelihood(rows).information(eta, 0.0)
+        return score / constant.family.dispersion, curvature / constant.family.dispersion
+
     def complete(
         self,
         rows: Rows,
-        predictor: Predictor,
+        predictor: Predictor | None,
         *,
         output: Array | None = None,
         level: float | None = None,

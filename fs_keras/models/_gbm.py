@@ -10,7 +10,7 @@ import numpy as np
 from fs_keras._common import Array, check_choice, check_number, draw_seed
 from fs_keras._progress import progress
 from fs_keras.models._base import FrequencySeverityModel
-from fs_keras.models._families import Families
+from fs_keras.models._families import Families, Flat
 from fs_keras.models._linear import fit_linear
 from fs_keras.models._part import Part
 from fs_keras.models._rows import Rows
@@ -26,6 +26,7 @@ class Trees:
 
     model: Array
     rounds: int
+    depth: int
 
     @cached_property
     def booster(self) -> Any:
@@ -34,7 +35,7 @@ class Trees:
         return xgboost.Booster(model_file=bytearray(self.model))
 
     def log_mean(self, codes: Array) -> Array:
-        if not (self.rounds and len(codes)):
+        if not len(codes):
             return np.zeros(len(codes))
         margin = self.booster.inplace_predict(
             np.ascontiguousarray(codes, dtype="float32"),
@@ -84,7 +85,7 @@ class GBM(FrequencySeverityModel):
     @property
     def n_trees_(self) -> dict[str, int]:
         """The number of trees in each part. With none, the part is a constant."""
-        return {name: part.predictor.rounds for name, part in self._parts.items()}
+        return {name: getattr(part.predictor, "rounds", 0) for name, part in self._parts.items()}
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -136,13 +137,15 @@ class _Forest:
     start: Array
     settings: dict[str, Any]
 
-    def grow(self, rounds: int) -> Trees:
+    def grow(self, rounds: int) -> Trees | Flat:
         if not rounds:
-            return Trees(np.zeros(0, np.uint8), 0)
+            return Flat()
         import xgboost
 
         booster = xgboost.train(self.settings, self._matrix(slice(None)), rounds)
-        return Trees(np.frombuffer(booster.save_raw("ubj"), np.uint8), rounds)
+        return Trees(
+            np.frombuffer(booster.save_raw("ubj"), np.uint8), rounds, self.settings["max_depth"]
+        )
 
     def best_rounds(self, most: int, patience: int, rng: np.random.Generator) -> int:
         """Grow the folds side by side, and find where their summed validation loss is lowest."""

@@ -32,14 +32,17 @@ class Linear:
     effects: list[Array]
     terms: pd.DataFrame
 
-    def log_mean(self, codes: Array) -> Array:
-        total = np.zeros(len(codes))
-        for values, is_factor, effect in zip(codes.T, self.is_factor, self.effects, strict=True):
-            if is_factor:
-                total += effect[values.astype(np.intp)]
+    def contributions(self, codes: Array) -> Array:
+        terms = np.empty(codes.shape, order="F")
+        for j, (values, effect) in enumerate(zip(codes.T, self.effects, strict=True)):
+            if self.is_factor[j]:
+                terms[:, j] = effect[values.astype(np.intp)]
             else:
-                total += np.where(np.isnan(values), effect[1], effect[0] * values)
-        return total
+                terms[:, j] = np.where(np.isnan(values), effect[1], effect[0] * values)
+        return terms
+
+    def log_mean(self, codes: Array) -> Array:
+        return self.contributions(codes).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)

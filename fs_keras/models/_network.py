@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
+from fs_keras.models._scaling import Scaling
 
 _compile_lock = threading.Lock()
 
@@ -60,28 +61,26 @@ def _compile(blueprint: Blueprint) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """The average log output of one or more sets of weights.
+    """A Keras model's architecture and weights.
 
     Attributes:
-        scaling: Its `apply` turns encoded features into the network's first input.
-        members: Each member's trainable and non-trainable weights.
+        weights: The trainable weights, and the others.
         output: The column that holds the log mean.
     """
 
     blueprint: Blueprint
-    scaling: Any
-    members: list[Any]
+    scaling: Scaling
+    weights: Any
     history: pd.DataFrame
     output: int = 0
 
     def log_mean(self, codes: Array, *extra: Array, count: float = 0.0) -> Array:
-        inputs = self.inputs(self.scaling.apply(codes), *extra, count=count)
-        outputs = self.blueprint.compiled.predict(self.members, inputs)
-        return outputs[:, self.output].astype(float)
+        return self.output_for(self.scaling.apply(codes), *extra, count=count)
 
-    def inputs(self, features: Array, *extra: Array, count: float = 0.0) -> list[Array]:
-        """Order the model's inputs, at exposure 1 and the given count."""
-        volumes = {"exposure": 1.0, "count": count}
-        names = [tensor.name for tensor in self.blueprint.compiled.model.inputs]
+    def output_for(self, features: Array, *extra: Array, count: float = 0.0) -> Array:
+        """Return the log mean for scaled features, at exposure 1 and the given count."""
+        compiled, volumes = self.blueprint.compiled, {"exposure": 1.0, "count": count}
+        names = [tensor.name for tensor in compiled.model.inputs]
         constants = [np.full(len(features), volumes[name]) for name in names if name in volumes]
-        return [features, *constants, *extra]
+        outputs = compiled.predict(self.weights, [features, *constants, *extra])
+        return outputs[:, self.output].astype(float)

@@ -1,7 +1,7 @@
 """What the neural estimators share: settings, starting values and training."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from fs_keras.models._scaling import SCALINGS, Scaling
 # Rows without a claim add little noise to a gradient, so an epoch needs only a few for each claim.
 _CLAIM_FREE_ROWS_PER_CLAIM = 4
 _FEWEST_ROWS_PER_EPOCH = 20_000
+_STARTING_RANGES = {"zero_inflation": (0.01, 0.99), "shape": (1e-3, 100), "dispersion": (1e-3, 1e6)}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -58,8 +59,6 @@ class NeuralModel(FrequencySeverityModel):
     def _blueprint(
         self, builder: str, rows: Rows, families: Families, **arguments: Any
     ) -> Blueprint:
-        if not rows.features:
-            raise ValueError("A network needs at least one feature, but `X` has no columns.")
         options = asdict(families) | {"trials": families.trials * (self.frequency == "binomial")}
         return Blueprint.of(builder, int(not rows.is_frequency), **options, **arguments)
 
@@ -69,14 +68,18 @@ class NeuralModel(FrequencySeverityModel):
         chance = _chance(rows) if self.subsample and rows.is_frequency else None
         return Trainer(blueprint.compiled, inputs, target, chance)
 
-    def _schedule(self, trainer: Any, steps: int = 64, largest: int = 1024, **settings: Any) -> Any:
-        """Return the training settings. An automatic batch gives about `steps` steps an epoch."""
+    def _schedule(
+        self, trainer: Any, smallest: int = 32, largest: int = 1024, **settings: Any
+    ) -> Any:
+        """Return the training settings. An automatic batch gives about 64 steps an epoch."""
         from fs_keras.nn._training import Schedule
 
-        automatic = 2 ** round(math.log2(np.clip(trainer.chance.sum() / steps, 32, largest)))
-        own = {name: getattr(self, name) for name in ("epochs", "learning_rate", "weight_decay")}
-        batch_size = automatic if self.batch_size == "auto" else self.batch_size
-        return Schedule(**(own | {"batch_size": batch_size} | settings))
+        names = ("epochs", "batch_size", "learning_rate", "weight_decay")
+        own = {name: getattr(self, name) for name in names}
+        if self.batch_size == "auto":
+            size = np.clip(trainer.chance.sum() / 64, smallest, largest)
+            own["batch_size"] = 2 ** round(math.log2(size))
+        return Schedule(**(own | settings))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -129,7 +132,7 @@ class EarlyStoppingModel(NeuralModel):
         weights, history = self._train(
             trainer, weights, split or self._split(rows, rng), rng, rows.part
         )
-        return Network(blueprint, scaling, [weights], history)
+        return Network(blueprint, scaling, weights, history)
 
     def _train(
         self,
@@ -138,19 +141,26 @@ class EarlyStoppingModel(NeuralModel):
         split: tuple[Array, Array],
         rng: np.random.Generator,
         name: str,
+        **settings: Any,
     ) -> tuple[Any, pd.DataFrame]:
-        schedule = self._schedule(trainer, patience=self.patience, average=len(split[1]) > 0)
+        schedule = self._schedule(
+            trainer, patience=self.patience, average=len(split[1]) > 0, **settings
+        )
         with progress(f"Training the {name} network", self.epochs) as advance:
             return trainer.fit(weights, schedule, rng, *split, on_epoch=advance)
 
 
 def initial_weights(
-    blueprint: Blueprint, starts: list[tuple[Rows, Part]], rng: np.random.Generator
+    blueprint: Blueprint,
+    starts: list[tuple[Rows, Part]],
+    rng: np.random.Generator,
+    features: Array | None = None,
 ) -> Any:
     """Draw random hidden weights, with each part's level, π or r, γ and φ taken from its start."""
     from fs_keras.nn._compiled import read_weights
 
-    levels, shared = {}, {}
+    levels: dict[str, float] = {}
+    shared: dict[str, float] = {}
     for rows, start in starts:
         levels[f"mean_{rows.part}"] = math.exp(start.shift + start.gamma * rows.volume.mean())
         shared |= asdict(start.family) | {"gamma": start.gamma}
@@ -163,10 +173,21 @@ def initial_weights(
             layer.value = shared[layer.name]
         if layer.name in ("gamma", "count_input") and not starts[-1][0].is_frequency:
             layer.adapt(starts[-1][0].volume)
+        if layer.name == "ramps" and features is not None:
+            layer.adapt(features[:: max(len(features) // 200_000, 1)])
     return read_weights(model)
 
 
-_STARTING_RANGES = {"zero_inflation": (0.01, 0.99), "shape": (1e-3, 100), "dispersion": (1e-3, 1e6)}
+def part_penalty(penalty: Any, part: str) -> float | None:
+    """Read a penalty given for both parts or for each. None stands for "auto"."""
+    if isinstance(penalty, Mapping):
+        for name in penalty:
+            check_choice("a key of penalty", name, ("frequency", "severity"))
+        penalty = penalty.get(part, "auto")
+    if isinstance(penalty, str) and penalty == "auto":
+        return None
+    check_number("penalty", penalty, "[0, inf)")
+    return float(penalty)
 
 
 def _chance(rows: Rows) -> Array:

@@ -18,21 +18,28 @@ from fs_keras._files import PathLike, atomic_path
 from fs_keras._version import __version__
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.models._ann import Nested
 from fs_keras.models._base import FrequencySeverityModel
 from fs_keras.models._catalogue import MODELS
+from fs_keras.models._credibility_ann import Experienced
+from fs_keras.models._experience import Experience
 from fs_keras.models._families import Flat
+from fs_keras.models._fused_tables import FusedTables
 from fs_keras.models._gbm import Trees
+from fs_keras.models._knots import Axis
 from fs_keras.models._linear import Linear
 from fs_keras.models._network import Blueprint, Network
 from fs_keras.models._part import Part
+from fs_keras.models._penalty_path import Selection
 from fs_keras.models._scaling import NumericScale, Scaling
+from fs_keras.models._sparse_two_part import Selected
 from fs_keras.portfolio._encoding import Factor, Numeric
 
 FORMAT_VERSION = 1
 _FORMAT = "fs_keras model"
 _DOCUMENT, _NUMBERS = "model.json", "arrays.bin"
 _LARGEST = {_DOCUMENT: 64 * 2**20, _NUMBERS: 1024 * 2**20}
-_FITTED_STATE = ("_features", "_frequency", "_severity", "_fitted_with_exposure")
+_FITTED_STATE = ("_features", "_frequency", "_severity", "_exposure_name")
 
 _ESTIMATORS = {type(make()).__name__: type(make()) for make in MODELS.values()}
 _RECORDS: dict[str, type] = {
@@ -50,6 +57,13 @@ _RECORDS: dict[str, type] = {
         Part,
         Scaling,
         Trees,
+        Axis,
+        FusedTables,
+        Nested,
+        Selected,
+        Selection,
+        Experience,
+        Experienced,
     )
 }
 
@@ -150,8 +164,8 @@ def _pack(value: Any, numbers: bytearray) -> Any:
     if isinstance(value, dict):
         return {"type": "dict", "items": each(value)}
     if isinstance(value, pd.DataFrame):
-        table = value.reset_index()
-        columns = [[name, table.iloc[:, i].to_numpy()] for i, name in enumerate(table.columns)]
+        columns = [[name, column.to_numpy()] for name, column in value.items()]
+        columns.insert(0, [value.index.name, value.index.to_numpy()])
         return {"type": "table", "columns": _pack(columns, numbers)}
     if _ESTIMATORS.get(kind) is type(value):
         state = {name: vars(value)[name] for name in _FITTED_STATE if name in vars(value)}
@@ -160,7 +174,7 @@ def _pack(value: Any, numbers: bytearray) -> Any:
             "parameters": each(value.get_params(deep=False)),
             "state": each(state),
         }
-    if _RECORDS.get(kind) is type(value):
+    if _RECORDS.get(kind) is type(value) and dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"type": kind, "fields": each(fields)}
     raise ValueError(f"A model file holds only fs_keras's own classes, and {kind} is not one.")
@@ -190,7 +204,7 @@ def _unpack(node: Any, numbers: bytes) -> Any:
             return table.set_axis(list(names[1:]), axis=1)
         case _ if kind in _ESTIMATORS:
             model = _ESTIMATORS[kind](**each("parameters"))
-            vars(model).update({n: v for n, v in each("state").items() if n in _FITTED_STATE})
+            model.__dict__.update({n: v for n, v in each("state").items() if n in _FITTED_STATE})
             return model
         case _ if kind in _RECORDS:
             return _RECORDS[kind](**each("fields"))

@@ -1,5 +1,6 @@
 """Putting numeric features on the scale that a network trains well on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,10 +55,12 @@ class Scaling:
     numeric: list[NumericScale]
 
     @classmethod
-    def fit(cls, rows: Rows, method: str, linear: tuple[int, ...] = ()) -> "Scaling":
+    def fit(cls, rows: Rows, method: str, linear: Sequence[str] = ()) -> "Scaling":
         """Learn the scales. Columns that must enter linearly are never put on a log scale."""
         numeric = [
-            NumericScale.fit(j, rows.codes[:, j], "standard" if j in linear else method)
+            NumericScale.fit(
+                j, rows.codes[:, j], "standard" if rows.features[j].name in linear else method
+            )
             for j, levels in enumerate(rows.levels)
             if not levels
         ]

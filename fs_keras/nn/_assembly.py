@@ -139,6 +139,14 @@ def hidden_layers(
     return tensor
 
 
+def skip_connection(output: Tensor, base: Tensor, trainable: bool) -> Tensor:
+    """Return output + w·base, where w starts at 1."""
+    weight = keras.layers.Dense(
+        1, use_bias=False, kernel_initializer="ones", trainable=trainable, name="base_weight"
+    )
+    return keras.layers.Add()([output, weight(base)])
+
+
 def build_pair(
     name: str,
     columns: int,

@@ -1,5 +1,6 @@
 """The one place that imports Keras, and the little that differs between its backends."""
 
+import logging
 import os
 import random
 import sys
@@ -61,6 +62,11 @@ with _quiet_start(), seeded(0):
 if BACKEND not in ("tensorflow", "jax"):
     raise ImportError(f"KERAS_BACKEND must be 'tensorflow' or 'jax', but is '{BACKEND}'.")
 
+# TensorFlow takes compiling several architectures for careless retracing of one, and warns of it.
+logging.getLogger("tensorflow").addFilter(
+    lambda log: "compiled_by_fs_keras" not in log.getMessage()
+)
+
 register = keras.saving.register_keras_serializable(package="fs_keras")
 
 
@@ -68,7 +74,12 @@ def jit(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function of tensors with XLA."""
     if BACKEND == "jax":
         return sys.modules["jax"].jit(function)
-    return sys.modules["tensorflow"].function(function, jit_compile=True, autograph=False)
+
+    def compiled_by_fs_keras(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    tf = sys.modules["tensorflow"]
+    return tf.function(compiled_by_fs_keras, jit_compile=True, autograph=False)
 
 
 def value_and_gradient(

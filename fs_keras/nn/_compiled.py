@@ -4,6 +4,7 @@ The functions hold no state, so folds, penalty paths and ensemble members share 
 and can run in threads of their own.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +19,6 @@ from fs_keras.nn._losses import JointLoss
 # Every prediction is padded to this many rows, so it is compiled once, and a row's result does
 # not depend on how many others come with it.
 PREDICTION_ROWS = 2048
-_BETA_2 = 0.999
 
 
 class Weights(NamedTuple):
@@ -46,9 +46,11 @@ class EpochPlan(NamedTuple):
     row_weights: Tensor
     learning_rates: Tensor
     beta_1: Tensor
+    beta_2: Tensor
     weight_decay: Tensor
     penalty: Tensor
     averaging: Tensor
+    constrained: Tensor
 
 
 def read_weights(model: keras.Model) -> Weights:
@@ -97,34 +99,52 @@ class CompiledModel:
         regularizers = (variable.regularizer for variable in self.model.trainable_variables)
         return next((i for i, r in enumerate(regularizers) if isinstance(r, GroupLasso)), None)
 
-    def predict(self, members: Sequence[Weights], inputs: Sequence[Array]) -> Array:
-        """Return the model's output for every row, averaged over sets of weights."""
-        members = [tensors(Weights(*weights)) for weights in members]
+    @property
+    def penalised_rows(self) -> int:
+        """The length of `EpochPlan.penalty`: the rows of the one penalised kernel, or else 1."""
+        variables = self.model.trainable_variables
+        rows = [v.shape[0] for v in variables if isinstance(v.regularizer, GroupLasso)]
+        return rows[0] if len(rows) == 1 else 1
+
+    def predict(self, weights: Weights, inputs: Sequence[Array]) -> Array:
+        """Return the model's output for every row."""
+        weights = tensors(Weights(*weights))
         outputs = np.empty((len(inputs[0]), self.model.outputs[0].shape[1]), dtype="float32")
         for part in chunks(len(outputs), PREDICTION_ROWS):
             batch = [padded(values[part], PREDICTION_ROWS) for values in inputs]
-            each = [np.asarray(self._forward(weights, batch)) for weights in members]
-            outputs[part] = np.mean(each, axis=0)[: part.stop - part.start]
+            outputs[part] = np.asarray(self._forward(weights, batch))[: part.stop - part.start]
         return outputs
 
     def row_losses(self, weights: Weights, inputs: Sequence[Array], target: Array) -> Array:
         """Return each row's loss, without penalties."""
-        outputs, size = self.predict([weights], inputs), 8 * PREDICTION_ROWS
+        outputs, size = self.predict(weights, inputs), 8 * PREDICTION_ROWS
         losses = np.empty(len(target))
         for part in chunks(len(target), size):
             values = self._monitored_loss(padded(target[part], size), padded(outputs[part], size))
             losses[part] = np.asarray(values)[: part.stop - part.start]
         return losses
 
+    def layer_output(self, weights: Weights, name: str, features: Array) -> Array:
+        """Return the output of a layer that depends on the first input alone."""
+        inner = keras.Model(self.model.inputs[0], self.model.get_layer(name).output)
+        values = self._by_variable(weights)
+        variables = (inner.trainable_variables, inner.non_trainable_variables)
+        own = tensors([[values[id(variable)] for variable in group] for group in variables])
+        parts = chunks(max(len(features), 1), 8 * PREDICTION_ROWS)
+        return np.concatenate([inner.stateless_call(*own, features[part])[0] for part in parts])
+
     def shared_parameters(self, weights: Weights) -> dict[str, float]:
         """Read π, γ, φ and the like, by the names of their layers."""
-        variables = self.model.trainable_variables + self.model.non_trainable_variables
-        values = dict(zip(map(id, variables), [*weights.trainable, *weights.fixed], strict=True))
+        values = self._by_variable(weights)
         return {
             layer.name: layer._from_weights(*(np.asarray(values[id(v)]) for v in layer.weights))
             for layer in self.model.layers
             if isinstance(layer, SharedParameter)
         }
+
+    def _by_variable(self, weights: Weights) -> dict[int, Any]:
+        variables = self.model.trainable_variables + self.model.non_trainable_variables
+        return dict(zip(map(id, variables), [*weights[0], *weights[1]], strict=True))
 
     def _call(self, weights: Weights, inputs: list[Tensor], training: bool) -> tuple[Tensor, Any]:
         structured = keras.tree.pack_sequence_as(self.model.input, inputs)
@@ -167,23 +187,27 @@ class CompiledModel:
     ) -> AdamState:
         """Take an AdamW step. Keras's optimizers cannot run without state on TensorFlow."""
         steps, rate = state.steps + 1, plan.learning_rates[index]
-        unbias_1, unbias_2 = (1 / (1 - ops.power(beta, steps)) for beta in (plan.beta_1, _BETA_2))
+        unbias_1, unbias_2 = (
+            1 / (1 - ops.power(beta, steps)) for beta in (plan.beta_1, plan.beta_2)
+        )
         new = AdamState(Weights([], fixed), [], [], [], steps)
         for i, variable in enumerate(self.model.trainable_variables):
             value, gradient = state.weights.trainable[i], gradients[i]
             momentum = state.momentum[i] + (gradient - state.momentum[i]) * (1 - plan.beta_1)
-            velocity = state.velocity[i] + (gradient * gradient - state.velocity[i]) * (1 - _BETA_2)
+            velocity = state.velocity[i] + (gradient * gradient - state.velocity[i]) * (
+                1 - plan.beta_2
+            )
             if isinstance(penalty := variable.regularizer, GroupLasso):
                 strength = penalty.strength * plan.penalty
                 value = penalty._proximal_step(
                     value, momentum * unbias_1, velocity * unbias_2, rate, strength
                 )
             else:
-                if len(variable.shape) > 1:
+                if math.prod(variable.shape) > 1 and len(variable.shape) > 1:
                     value *= 1 - rate * plan.weight_decay
                 value -= rate * momentum * unbias_1 / (ops.sqrt(velocity * unbias_2) + 1e-8)
             if variable.constraint is not None:
-                value = variable.constraint(value)
+                value = ops.where(plan.constrained > 0, variable.constraint(value), value)
             new.weights.trainable.append(value)
             new.average.append(value + (state.average[i] - value) * plan.averaging)
             new.momentum.append(momentum)

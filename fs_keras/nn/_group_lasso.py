@@ -53,8 +53,9 @@ class GroupLasso(keras.regularizers.Regularizer):
         A group shares one step size. Only then is shrinking its norm the exact proximal operator,
         and a group stays at zero just when its gradient's norm is below λ.
         """
-        mean_velocity = self._group_sum(velocity) / self._group_sum(ops.ones_like(velocity))
-        step = rate / (ops.sqrt(mean_velocity) + 1e-8)
+        size = self._group_sum(ops.ones_like(velocity))
+        # Without λ² here, a group whose gradient starts at zero would be wiped out in one step.
+        step = rate / (ops.sqrt((self._group_sum(velocity) + strength * strength) / size) + 1e-8)
         moved = kernel - step * momentum
         if self.l1_ratio:
             moved = ops.sign(moved) * ops.relu(ops.abs(moved) - step * strength * self.l1_ratio)

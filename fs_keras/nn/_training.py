@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,8 @@ from fs_keras.nn._compiled import (
     write_weights,
 )
 
+_SMALLEST_CAPACITY = 2**14
+
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
@@ -35,6 +37,7 @@ class Schedule:
         anneal: Lower the learning rate to zero along a cosine.
         average: Validate and return a moving average of the weights over about one epoch.
         penalty: Multiplies the strength of a group lasso: a number, or one for each kernel row.
+        constrained: Apply the variables' constraints.
     """
 
     epochs: int
@@ -43,9 +46,11 @@ class Schedule:
     patience: int | None = None
     weight_decay: float = 0.0
     beta_1: float = 0.9
+    beta_2: float = 0.999
     anneal: bool = False
     average: bool = False
     penalty: Array | float = 1.0
+    constrained: bool = True
 
     def __post_init__(self) -> None:
         check_number("epochs", self.epochs, "[0, inf)", whole=True)
@@ -74,6 +79,10 @@ class Trainer:
         self.chance = np.ones(len(target), "float32") if chance is None else chance
         self._capacity = _round_up(len(target))
         self._data = [padded(values, self._capacity) for values in (*inputs, target)]
+
+    def repeated(self, rows: Array) -> Array:
+        """Repeat few rows to fill an epoch, so that the time goes on steps and not on calls."""
+        return np.tile(rows, max(_SMALLEST_CAPACITY // max(len(rows), 1), 1))
 
     def row_losses(self, weights: Weights, rows: Array) -> Array:
         """Return the loss of each of these rows."""
@@ -105,6 +114,14 @@ class Trainer:
                 break
             on_epoch()
         return arrays(best), pd.DataFrame(history).rename_axis("epoch")
+
+    def run_steps(
+        self, start: Weights, schedule: Schedule, rng: np.random.Generator, rows: Array, steps: int
+    ) -> tuple[Weights, pd.DataFrame]:
+        """Train for as many epochs as it takes to make `steps` steps."""
+        rows = self.repeated(rows)
+        epochs = math.ceil(steps * schedule.batch_size / self.chance[rows].sum())
+        return self.fit(start, replace(schedule, epochs=epochs), rng, rows)
 
     def _epochs(
         self, start: Weights, schedule: Schedule, rng: np.random.Generator, rows: Array
@@ -141,9 +158,11 @@ class Trainer:
         settings = (
             schedule.learning_rate * decay,
             schedule.beta_1,
+            schedule.beta_2,
             schedule.weight_decay,
-            np.reshape(schedule.penalty, (-1, 1)),
+            np.broadcast_to(schedule.penalty, self.model.penalised_rows)[:, None],
             1 - 1 / steps,
+            schedule.constrained,
         )
         floats = (np.asarray(setting, "float32") for setting in settings)
         return tensors(EpochPlan(np.int32(steps), rows, row_weights, *floats))
@@ -163,7 +182,7 @@ def train(
     """Train a compiled model in place, several times as fast as `fit` on small networks.
 
     The data stays in tensors and each epoch is one compiled call. The optimizer is Adam, with the
-    learning rate, β₁ and weight decay of the model's own, and a proximal step for a `GroupLasso`.
+    learning rate, betas and weight decay of the model's own, and a proximal step for a `GroupLasso`.
     Callbacks, metrics and activity regularizers need `fit`.
 
     Args:
@@ -199,6 +218,7 @@ def train(
         learning_rate=float(optimizer.learning_rate),
         weight_decay=optimizer.weight_decay or 0.0,
         beta_1=getattr(optimizer, "beta_1", 0.9),
+        beta_2=getattr(optimizer, "beta_2", 0.999),
     )
     rows, validation = np.split(np.arange(len(data[0])), [trained])
     with progress(f"Training {model.name}", epochs) as advance:
@@ -235,4 +255,6 @@ def _columns(model: keras.Model, x: Any, y: Any) -> list[Array]:
 
 def _round_up(rows: int) -> int:
     """Give data sets of similar size one shape, so that they share a compilation."""
-    return rows if rows > 2**20 else max(2 ** math.ceil(math.log2(max(rows, 1))), 2**14)
+    return (
+        rows if rows > 2**20 else max(2 ** math.ceil(math.log2(max(rows, 1))), _SMALLEST_CAPACITY)
+    )

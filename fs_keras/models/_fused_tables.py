@@ -1,0 +1,112 @@
+"""A trained FusedNet as look-up tables, which predict without Keras."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from fs_keras._common import Array, chunks
+from fs_keras.models._knots import Axis
+
+_ROWS_PER_CHUNK = 4096
+# A first-layer row that can move no price by more than about this share is set to zero.
+_NEGLIGIBLE_EFFECT = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class FusedTables:
+    """The average of several networks' log outputs, up to a constant. Without axes it is flat.
+
+    Attributes:
+        tables: For each axis, its effect on every member's first layer at each position.
+        bias: The first layers' biases, side by side.
+        kernels, biases: The later layers, with one entry for each member in the first dimension.
+        search: The validation deviance of each penalty that was tried.
+        relativities: A table for each feature.
+    """
+
+    axes: list[Axis] = field(default_factory=list)
+    tables: list[Array] = field(default_factory=list)
+    bias: Array = field(default_factory=lambda: np.zeros(1, "float32"))
+    kernels: list[Array] = field(default_factory=list)
+    biases: list[Array] = field(default_factory=list)
+    penalty: float = math.inf
+    search: pd.DataFrame = field(default_factory=pd.DataFrame)
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    relativities: list[pd.DataFrame] = field(default_factory=list)
+
+    def of(self, axes: list[Axis], members: list[Any]) -> "FusedTables":
+        """Tabulate trained models from `build_fused_net`, without the axes that none uses."""
+        first = [member.get_layer("ramps") for member in members]
+        later = [
+            [layer.get_weights() for layer in member.layers if hasattr(layer, "use_bias")]
+            for member in members
+        ]
+        for ramps, layers in zip(first, later, strict=True):
+            _prune(ramps, [kernel for kernel, _ in layers])
+        by_member, biases = zip(*(ramps.tabulate() for ramps in first), strict=True)
+        tables = [np.hstack(own) for own in zip(*by_member, strict=True)]
+        used = [position for position, table in enumerate(tables) if table.any()]
+        by_depth = list(zip(*later, strict=True))
+        return replace(
+            self,
+            axes=[axes[position] for position in used],
+            tables=[tables[position] for position in used],
+            bias=np.concatenate(biases),
+            kernels=[np.stack([kernel for kernel, _ in layer]) for layer in by_depth],
+            biases=[np.stack([bias[None] for _, bias in layer]) for layer in by_depth],
+        )
+
+    def log_mean(self, codes: Array) -> Array:
+        outputs = np.zeros(len(codes))
+        if self.axes:
+            table, weights = np.vstack(self.tables), _interpolation(self.axes, codes)
+            for part in chunks(len(codes), _ROWS_PER_CHUNK):
+                outputs[part] = self.head(weights[part] @ table)
+        return outputs
+
+    def terms(self, codes: Array) -> Array:
+        """Return each feature's effect on the first layers, as (rows, features, units)."""
+        terms = np.zeros((*codes.shape, len(self.bias)), "float32")
+        for axis, table in zip(self.axes, self.tables, strict=True):
+            terms[:, axis.column] += _interpolation([axis], codes) @ table
+        return terms
+
+    def head(self, sums: Array) -> Array:
+        """Run the later layers on the sum of the features' effects."""
+        if not self.axes:
+            return np.zeros(len(sums))
+        members, units, _ = self.kernels[0].shape
+        hidden = (sums + self.bias).reshape(len(sums), members, units).transpose(1, 0, 2)
+        for kernel, bias in zip(self.kernels, self.biases, strict=True):
+            hidden = np.maximum(hidden, 0, out=hidden) @ kernel + bias
+        return hidden[:, :, 0].mean(axis=0, dtype=float)
+
+
+def _prune(ramps: Any, later_kernels: list[Array]) -> None:
+    """Zero the rows that the noise of small batches keeps just off zero."""
+    kernel = reach = np.array(ramps.kernel)
+    for later in later_kernels:
+        reach = np.abs(reach) @ np.abs(later)
+    ramps.kernel.assign(kernel * (reach > _NEGLIGIBLE_EFFECT))
+
+
+def _interpolation(axes: list[Axis], codes: Array) -> sparse.csr_array:
+    """Return each row's weights on the rows of the axes' stacked tables."""
+    columns, weights, start = [], [], 0
+    for axis in axes:
+        position = axis.position(codes).astype("float32")
+        below = np.minimum(position.astype(np.int32), axis.size - 1 - (axis.kind == "number"))
+        above = (position - below).astype("float32")
+        columns.append(start + below)
+        weights.append(1 - above)
+        if above.any():
+            columns.append(start + below + 1)
+            weights.append(above)
+        start += axis.size
+    rows = np.arange(len(codes) + 1, dtype=np.int32) * len(columns)
+    entries = np.column_stack(weights).ravel(), np.column_stack(columns).ravel(), rows
+    return sparse.csr_array(entries, shape=(len(codes), start))

@@ -1,0 +1,166 @@
+"""The first layer of FusedNet."""
+
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from fs_keras._common import Array
+from fs_keras.nn._backend import Tensor, keras, ops, register
+from fs_keras.nn._feature_encoding import spread_columns
+
+Knots = Sequence[int | Sequence[float]]
+
+# A column's height is the inverse of its price under the penalty. These did best in validation.
+_TREND_HEIGHT = 4.0
+_LEVEL_HEIGHT = 0.5
+# Columns are multiplied in blocks of about this many knots: fewer mean more calls, and more fall
+# out of the cache. A factor with more levels is looked up instead.
+_BLOCK_KNOTS = 128
+
+
+@register
+class RampEncoding(keras.layers.Layer):
+    """A dense layer on ramp-encoded columns, which never builds the ramps.
+
+    For a number with knots k, the kernel has a row for each ramp clip((x - kᵢ)/(kᵢ₊₁ - kᵢ), 0, 1),
+    a row for a spike at each knot, and a row for a steady rise over all knots. For a factor it has
+    a row for each level. Under a `GroupLasso`, neighbouring values then share an effect unless the
+    data separates them, and thin levels join the average. The output is flat beyond the end knots.
+
+    All of this is piecewise linear, so the layer sums the kernel into one table for each column,
+    and interpolates in it. Call `adapt` to centre the columns before training.
+
+    Args:
+        knots: For each input column, its increasing knots, or its number of levels.
+        units: The width of the output.
+        kernel_regularizer: Usually `GroupLasso(λ)`.
+
+    >>> layer = RampEncoding([[18, 25, 90], 4], units=8)
+    >>> tuple(layer(np.array([[30.0, 2.0]])).shape), tuple(layer.kernel.shape)
+    ((1, 8), (10, 8))
+    """
+
+    def __init__(
+        self, knots: Knots, units: int, *, kernel_regularizer: Any = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self._columns = tuple(_Column(position, own) for position, own in enumerate(knots))
+        self.units = int(units)
+        self.kernel_regularizer = keras.regularizers.get(kernel_regularizer)
+        self.input_spec = keras.InputSpec(ndim=2, axes={1: len(knots)})
+
+    def build(self, input_shape: Any) -> None:
+        """Create the kernel, the bias, and each knot's or level's share of the rows."""
+        self.kernel = self.add_weight(
+            name="kernel",
+            shape=(sum(column.kernel_rows for column in self._columns), self.units),
+            initializer=keras.initializers.RandomUniform(-0.05, 0.05),
+            regularizer=self.kernel_regularizer,
+        )
+        self.bias = self.add_weight(name="bias", shape=(self.units,), initializer="zeros")
+        points = sum(len(column.points) for column in self._columns)
+        self.shares = self.add_weight(
+            name="shares", shape=(1, points), initializer="zeros", trainable=False
+        )
+
+    def adapt(self, inputs: Array) -> None:
+        """Centre every column's effect on its mean over these rows."""
+        inputs = np.asarray(inputs)
+        if not self.built:
+            self.build(inputs.shape)
+        shares = [column.shares(inputs[:, column.position]) for column in self._columns]
+        self.shares.assign(np.concatenate(shares)[None])
+
+    def call(self, inputs: Tensor) -> Tensor:
+        """Sum the columns' effects."""
+        blocks, tables = zip(*self._block_tables(), strict=True)
+        output = self._intercept(tables)
+        for block, table in zip(blocks, tables, strict=True):
+            if block[0].is_looked_up:
+                output += ops.take(table, ops.cast(inputs[:, block[0].position], "int32"), axis=0)
+            else:
+                output += ops.matmul(_interpolation_weights(inputs, block), table)
+        return output
+
+    def tabulate(self) -> tuple[list[Array], Array]:
+        """Return each column's effect at each knot or level, and the constant added to their sum."""
+        tables = [table for _, table in self._block_tables()]
+        edges = np.cumsum([len(column.points) for column in self._columns])[:-1]
+        return np.split(np.vstack(tables), edges), np.asarray(self._intercept(tables))[0]
+
+    def compute_output_shape(self, input_shape: Any) -> tuple[int | None, int]:
+        """Return (rows, units)."""
+        return input_shape[0], self.units
+
+    def get_config(self) -> dict[str, Any]:
+        """Return the arguments that rebuild the layer."""
+        return {
+            **super().get_config(),
+            "knots": [len(c.points) if c.is_factor else c.points.tolist() for c in self._columns],
+            "units": self.units,
+            "kernel_regularizer": keras.regularizers.serialize(self.kernel_regularizer),
+        }
+
+    def _intercept(self, tables: Sequence[Tensor]) -> Tensor:
+        return self.bias - ops.matmul(self.shares, ops.concatenate(list(tables), axis=0))
+
+    def _block_tables(self) -> Iterator[tuple[list["_Column"], Tensor]]:
+        blocks: list[list[_Column]] = []
+        for column in self._columns:
+            if not blocks or sum(len(c.points) for c in (*blocks[-1], column)) > _BLOCK_KNOTS:
+                blocks.append([])
+            blocks[-1].append(column)
+        end = 0
+        for block in blocks:
+            start, end = end, end + sum(column.kernel_rows for column in block)
+            if block[0].is_looked_up:
+                yield block, _LEVEL_HEIGHT * self.kernel[start:end]
+            else:
+                basis = block_diag(*(column.basis() for column in block)).astype("float32")
+                yield block, ops.matmul(basis, self.kernel[start:end])
+
+
+class _Column:
+    """An input column. A factor's knots are its codes, between which nothing ever lies."""
+
+    def __init__(self, position: int, knots: Any) -> None:
+        self.position, self.is_factor = position, isinstance(knots, Integral)
+        self.points = np.array(range(knots) if self.is_factor else knots, dtype=float)
+        if self.points.ndim != 1 or self.points.size < 2 or not np.all(np.diff(self.points) > 0):
+            raise ValueError(
+                f"Column {position} needs two or more levels or increasing knots, but has {knots}."
+            )
+        self.kernel_rows = len(self.points) * (1 if self.is_factor else 2)
+        self.is_looked_up = self.is_factor and len(self.points) > _BLOCK_KNOTS
+
+    def basis(self) -> Array:
+        """Return the values, at each knot, of the ramps, the spikes and the trend."""
+        size = len(self.points)
+        if self.is_factor:
+            return _LEVEL_HEIGHT * np.eye(size)
+        trend = np.linspace(0, _TREND_HEIGHT, size)[:, None]
+        return np.hstack([np.tri(size, size - 1, k=-1), np.eye(size), trend])
+
+    def shares(self, values: Array) -> Array:
+        """Return each knot's mean weight in the interpolation at these values."""
+        size = len(self.points)
+        above, below = np.modf(np.interp(values, self.points, np.arange(size)))
+        lower, upper = (np.bincount(below.astype(np.intp), w, size) for w in (1 - above, above))
+        return (lower + np.roll(upper, 1)) / len(values)
+
+    def slopes(self) -> Array:
+        """Return how fast each knot's weight falls to its left and right: not at all at the ends."""
+        inner = 1 / np.diff(self.points)
+        return np.array([np.append(0, inner), np.append(inner, 0)])
+
+
+def _interpolation_weights(inputs: Tensor, block: list[_Column]) -> Tensor:
+    """Return each knot's weight in the linear interpolation of its column."""
+    source = np.concatenate([np.full(len(column.points), column.position) for column in block])
+    points = np.concatenate([column.points for column in block]).astype("float32")
+    left, right = np.hstack([column.slopes() for column in block]).astype("float32")
+    offset = spread_columns(inputs, source) - points
+    return ops.relu(1 - ops.maximum(-offset * left, offset * right))

@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from helpers import fit
+from numpy.testing import assert_allclose
+
+import fs_keras as fsk
+from fs_keras import nn
+from fs_keras.nn._compiled import CompiledModel, read_weights
+
+pytestmark = pytest.mark.xdist_group("trunk")
+
+
+@pytest.fixture(scope="module")
+def model(large_book):
+    return fit(
+        fsk.SharedTrunk(hidden=(32,), latent=4, balance_losses=True, random_state=0), large_book
+    )
+
+
+def test_gamma_is_recovered(model):
+    assert abs(model.gamma_ + 0.15) < 3 * model.gamma_standard_error_ < 0.06
+
+
+def test_analytic_and_monte_carlo_premiums_agree(model, large_book):
+    X, draws = large_book.X[:200], 20_000
+    error = model.predict_monte_carlo(X, n=draws, random_state=0) - model.predict(X)
+    z = error / np.sqrt(model.predict_variance(X) / draws)
+    assert abs(z.mean()) < 0.25
+    assert z.std() == pytest.approx(1, abs=0.2)
+
+
+def test_both_heads_are_linear_in_the_latent_features(model, large_book):
+    X = large_book.X[:300]
+    latent = model.latent_features(X).assign(one=1.0).to_numpy()
+    logs = np.log([model.predict_count(X), model.predict_severity(X, count=1)]).T
+    assert_allclose(latent @ np.linalg.lstsq(latent, logs)[0], logs, atol=1e-4)
+    correlation = model.latent_correlation(X).loc["log_frequency", "log_severity"]
+    assert correlation == pytest.approx(np.corrcoef(logs.T)[0, 1])
+
+
+def test_balancing_weights_training_but_not_validation():
+    inputs, target = [np.zeros((4, 1)), np.ones(4), np.ones(4)], np.array([[1, 9.0]] * 4)
+    balanced, plain = (nn.build_shared_trunk(1, balance_losses=on) for on in (True, False))
+    # The Poisson loss is 1 and the Gamma loss is 9.
+    assert [m.evaluate(inputs, target, verbose=0) for m in (balanced, plain)] == pytest.approx(
+        [2, 10]
+    )
+    assert_allclose(
+        CompiledModel(balanced).row_losses(read_weights(balanced), inputs, target), 10, 1e-5
+    )
+
+
+def test_the_dependence_test_finds_nothing_where_there_is_nothing():
+    book = fsk.datasets.simulate_motor(20_000, gamma=0, frequency=0.5)
+    result = fsk.dependence_test(fsk.GLM(), book)
+    assert result.p_value > 0.01
+    assert result.severity_gain.low < 0 < result.severity_gain.high
+    with pytest.raises(ValueError, match="no γ"):
+        fsk.dependence_test(fsk.GLM(), fsk.Portfolio(book.X, book.y["count"]))
