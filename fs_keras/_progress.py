@@ -12,8 +12,8 @@ _display: Progress | None = None
 
 
 @contextmanager
-def progress(description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
-    """Show a bar while the block runs, and yield a function that advances it by one.
+def progress(description: str, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Show a bar while the block runs, and yield a function that advances it.
 
     Nested blocks, and blocks in other threads, share one display.
     """
@@ -22,7 +22,7 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[[]
         display = _display = _display or _start_display()
         task = display.add_task(description, total=total)
     try:
-        yield lambda: display.advance(task)
+        yield lambda steps=1: display.advance(task, steps)
     finally:
         with _lock:
             display.remove_task(task)

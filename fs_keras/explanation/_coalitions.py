@@ -1,0 +1,81 @@
+"""Interventional Shapley values of a game, one (row, background row) pair at a time.
+
+A feature whose term is the same in both rows of a pair is a null player. Leaving it out halves the
+pair's coalitions, and gives a variable that the model dropped a value of exactly zero.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fs_keras._common import Array, chunks
+from fs_keras.explanation._games import Game
+
+MOST_EXACT_PLAYERS = 12
+_PERMUTATIONS = 4  # for each background row, each also run backwards
+_CELLS_PER_BATCH = 2**20
+
+
+def shapley_values(
+    game: Game, codes: Array, background: Array, seed: int, advance: Callable[[int], None]
+) -> Array:
+    """Return one value for each row and feature, in memory that does not grow with the rows."""
+    values, reference = np.zeros(codes.shape), game.terms(background)
+    # A background row's permutations are the same for every row, which makes rows independent.
+    ranks = np.random.default_rng(seed).random((_PERMUTATIONS, *background.shape))
+    for part in chunks(len(codes), 16 * _CELLS_PER_BATCH // max(reference.size, 1)):
+        values[part] = _mean_over_background(game, game.terms(codes[part]), reference, ranks)
+        advance(part.stop - part.start)
+    return values
+
+
+def _mean_over_background(game: Game, own: Array, reference: Array, ranks: Array) -> Array:
+    values, starts = np.zeros(own.shape[:2]), reference.sum(axis=1)
+    differs = np.any(own[:, None] != reference[None], axis=3)
+    sizes = differs.sum(axis=2)
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        row, other = np.nonzero(sizes == size)
+        players = np.nonzero(differs[row, other])[1].reshape(-1, size)
+        if size <= MOST_EXACT_PLAYERS:
+            members, attribute = _all_coalitions(size), _weigh_gains
+        else:
+            members, attribute = _growing_coalitions(size), _average_gains
+            order = np.argsort(ranks[:, other[:, None], players], axis=2)
+            players = np.take_along_axis(players[None], order, axis=2).reshape(-1, size)
+            row, other = np.tile(row, _PERMUTATIONS), np.tile(other, _PERMUTATIONS)
+        # The first column adds the background row's sum, and the others swap one feature each.
+        mixing = np.column_stack([np.ones(len(members)), members]).astype(own.dtype)
+        for part in chunks(len(row), _CELLS_PER_BATCH // (len(members) * max(own.shape[2], 16))):
+            rows, others, who = row[part, None], other[part, None], players[part]
+            changes = np.hstack([starts[others], own[rows, who] - reference[others, who]])
+            outputs = game.head((mixing @ changes).reshape(-1, own.shape[2]))
+            np.add.at(values, (rows, who), attribute(outputs.astype(float).reshape(len(rows), -1)))
+    return values / len(reference)
+
+
+def _all_coalitions(size: int) -> Array:
+    return np.arange(2**size)[:, None] >> np.arange(size) & 1
+
+
+def _weigh_gains(outputs: Array) -> Array:
+    """Apply Shapley's formula to the outputs of `_all_coalitions`."""
+    size = outputs.shape[1].bit_length() - 1
+    by_size = np.array([1 / (size * math.comb(size - 1, others)) for others in range(size)])
+    weights = by_size[np.bitwise_count(np.arange(2 ** (size - 1)))]
+    by_coalition, values = np.ascontiguousarray(outputs.T), []
+    for player in range(size):
+        pairs = by_coalition.reshape(-1, 2, 2**player * len(outputs))
+        values.append(weights @ (pairs[:, 1] - pairs[:, 0]).reshape(-1, len(outputs)))
+    return np.column_stack(values)
+
+
+def _growing_coalitions(size: int) -> Array:
+    forwards = np.tri(size + 1, size, k=-1)
+    return np.vstack([forwards, forwards[:, ::-1]])
+
+
+def _average_gains(outputs: Array) -> Array:
+    """Average the gains along `_growing_coalitions`, as one of the pair's permutations."""
+    forwards, backwards = (np.diff(half) for half in np.hsplit(outputs, 2))
+    return (forwards + backwards[:, ::-1]) / (2 * _PERMUTATIONS)

@@ -1,0 +1,150 @@
+"""From an estimator and some policies to a shap.Explanation."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fs_keras._common import Array, Seed, check_choice, check_number, draw_seed, generator
+from fs_keras._progress import progress
+from fs_keras.distributions import TotalCost
+from fs_keras.explanation._coalitions import shapley_values
+from fs_keras.explanation._games import Game, black_box, combine, game_of
+from fs_keras.explanation._trees import MOST_DEPTH, tree_values
+from fs_keras.models import FrequencySeverityModel
+from fs_keras.models._gbm import Trees
+from fs_keras.models._linear import Linear
+from fs_keras.models._part import Part
+from fs_keras.portfolio._encoding import Factor, select_features
+
+if TYPE_CHECKING:
+    import shap
+
+
+def explain(
+    model: FrequencySeverityModel,
+    X: Any,
+    target: str | None = None,
+    background: Any = None,
+    *,
+    scale: str = "log",
+    background_size: int = 100,
+    random_state: Seed = 0,
+) -> "shap.Explanation":
+    """Return interventional Shapley values at exposure 1, one for each row and each of your columns.
+
+    With v(S) the mean prediction when the features S are the row's and the rest are a background
+    row's, φⱼ = Σ_S |S|!(p - |S| - 1)!/p! · (v(S ∪ {j}) - v(S)). The base value v(∅) plus the
+    values is the log prediction, so exp(φⱼ) is a price relativity. The values are exact up to
+    twelve features, and beyond that seeded permutation estimates that still add up.
+
+    Args:
+        model: A fitted estimator.
+        X: The policies to explain.
+        target: "count", "severity" or "cost". The default is what `model.predict` gives.
+        background: The policies to compare with. The default is `X`.
+        scale: "log", or "response" for values in claims or in money.
+        background_size: A larger background is sampled down to this many rows.
+        random_state: Seeds that sample and the permutations.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(2000)
+    >>> model = fsk.GLM().fit(book.X, book.y, book.exposure)
+    >>> row = explain(model, book.X[:5], "cost", background=book.X)[0]
+    >>> np.allclose(np.exp(row.base_values + row.values.sum()), model.predict(book.X[:1]))
+    True
+    """
+    import shap  # slow to import
+
+    if not isinstance(model, FrequencySeverityModel):
+        raise TypeError(f"`model` must be an fs_keras estimator, but is a {type(model).__name__}.")
+    target = target or ("cost" if "severity" in model._parts else "count")
+    check_choice("target", target, ("count", "severity", "cost"))
+    check_choice("scale", scale, ("log", "response"))
+    check_number("background_size", background_size, "[1, inf)", whole=True)
+    rng, shown, codes = (
+        generator(random_state),
+        select_features(X, model._features),
+        model._encode(X),
+    )
+    pool = shown if background is None else select_features(background, model._features)
+    if len(pool) < (2 if background is None else 1):
+        raise ValueError("There is nothing to compare with. Pass other policies as `background`.")
+    drawn = np.sort(rng.choice(len(pool), min(background_size, len(pool)), replace=False))
+    reference = codes[drawn] if background is None else model._encode(pool.iloc[drawn])
+
+    parts, output, is_sum = _target(model, target, scale, reference)
+    seed, groups = draw_seed(rng), [[part] for part in parts] if is_sum else [parts]
+    values = np.zeros(codes.shape)
+    with progress(f"Explaining the {target}", len(codes) * len(groups)) as advance:
+        for group in groups:
+            values += _values(group, None if is_sum else output, codes, reference, seed, advance)
+    base = output(*(part.log_mean(reference) for part in parts)).mean()
+    has_text = any(isinstance(feature, Factor) for feature in model._features)
+    return shap.Explanation(
+        values,
+        base_values=np.full(len(codes), base),
+        data=shown.to_numpy(object if has_text else float, na_value=np.nan),
+        feature_names=list(shown.columns),
+    )
+
+
+def _target(
+    model: FrequencySeverityModel, target: str, scale: str, example: Array
+) -> tuple[list[Part], Callable[..., Array], bool]:
+    """Return the parts that a target needs, it as a function of their logs, and if that is a sum."""
+    frequency, finish = model._frequency, np.log if scale == "log" else np.asarray
+    if target == "count":
+        return [frequency], lambda log: finish(frequency.family.mean(np.exp(log))), scale == "log"
+    cost, severity = model._total_cost(example, None), model._parts["severity"]
+
+    def output(log_rate: Array, log_severity: Array) -> Array:
+        means = np.exp(log_rate), np.exp(log_severity)
+        total = TotalCost(frequency.family, severity.family, *means, severity.gamma)
+        return finish(total.mean() if target == "cost" else total.severity())
+
+    is_independent = severity.gamma == 0 and cost.base_severity.shape[1] == 1
+    if is_independent and target == "severity":
+        return [severity], lambda log: finish(np.exp(log)), scale == "log"
+    return [frequency, severity], output, is_independent and scale == "log"
+
+
+def _values(
+    parts: list[Part],
+    output: Callable[..., Array] | None,
+    codes: Array,
+    reference: Array,
+    seed: int,
+    advance: Callable[[int], None],
+) -> Array:
+    """Return the values of `output` of the parts' logs, or with None those of one part's log."""
+    # An unseen level is an average over predictions, which only the part as a whole can give.
+    is_unseen = np.full(len(codes), any(part.unseen(reference) for part in parts))
+    for part in parts:
+        for mask in part.unseen(codes).values():
+            is_unseen |= mask
+
+    def play(games: list[Game], rows: Array) -> Array:
+        game = games[0] if output is None else combine(games, output, reference)
+        return shapley_values(game, rows, reference, seed, advance)
+
+    values, seen, predictor = np.zeros(codes.shape), codes[~is_unseen], parts[0].predictor
+    if is_unseen.any():
+        values[is_unseen] = play([black_box(part.log_mean) for part in parts], codes[is_unseen])
+    if not len(seen):
+        return values
+    if output is None and isinstance(predictor, Linear):
+        values[~is_unseen] = predictor.contributions(seen) - predictor.contributions(
+            reference
+        ).mean(0)
+    elif output is None and isinstance(predictor, Trees) and predictor.depth <= MOST_DEPTH:
+        values[~is_unseen] = tree_values(predictor, seen, reference, advance)
+    else:
+        example = np.vstack([reference, seen])
+        values[~is_unseen] = play([_shifted_game(part, example) for part in parts], seen)
+    return values
+
+
+def _shifted_game(part: Part, example: Array) -> Game:
+    game = game_of(part.predictor, example)
+    return Game(game.terms, lambda sums: game.head(sums).astype(float) + part.shift)

@@ -1,0 +1,28 @@
+"""Plots of comparisons, explanations and models.
+
+Each draws on the matplotlib Axes `ax`, or on a new one, and returns it.
+
+>>> import fs_keras as fsk
+>>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(5000))
+>>> fsk.plots.lorenz(result).get_ylabel()
+'Share of claim amounts (%)'
+"""
+
+from fs_keras.plots._explanations import effect, importance, waterfall
+from fs_keras.plots._models import cross_validation, penalty_path, relativities
+from fs_keras.plots._prices import by_factor, calibration, double_lift, leaderboard, lift, lorenz
+
+__all__ = [
+    "by_factor",
+    "calibration",
+    "cross_validation",
+    "double_lift",
+    "effect",
+    "importance",
+    "leaderboard",
+    "lift",
+    "lorenz",
+    "penalty_path",
+    "relativities",
+    "waterfall",
+]

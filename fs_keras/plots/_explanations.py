@@ -1,0 +1,107 @@
+"""Plots of log-scale Shapley values, from `fs_keras.explain`.
+
+`colours` maps model names to colours. Pass `Comparison.colours` to match a comparison's plots.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fs_keras.plots._bands import feature_bands
+from fs_keras.plots._style import (
+    INK,
+    label_bands,
+    legend,
+    literal,
+    model_colours,
+    prepare,
+    show_value,
+)
+from fs_keras.portfolio._frames import require_columns
+
+_MOST_FEATURES = 12
+
+
+def importance(
+    explanations: Mapping[str, Any],
+    colours: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the mean absolute Shapley value of the leading features, with the models side by side."""
+    table = importance_table(explanations)[:_MOST_FEATURES]
+    colours, height = colours or model_colours(explanations), 0.8 / len(explanations)
+    ax = prepare(ax, "Mean |Shapley value| (log scale: 0.1 is about 10%)", "")
+    for position, name in enumerate(explanations):
+        centres = np.arange(len(table)) - 0.4 + (position + 0.5) * height
+        ax.barh(centres, table[name], height, color=colours[name]).set_label(name)
+    ax.set_yticks(range(len(table)), map(literal, table.index))
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlim=(0, None))
+    ax.grid(axis="y", visible=False)
+    return legend(ax)
+
+
+def effect(
+    explanations: Mapping[str, Any],
+    feature: str,
+    colours: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw exp of a feature's mean Shapley value in each of its levels or bands."""
+    colours = colours or model_colours(explanations)
+    ax = prepare(ax, feature, "Relativity (1 is the average policy)")
+    ax.axhline(1, color=INK, linewidth=0.8)
+    for name, explanation in explanations.items():
+        require_columns([feature], explanation.feature_names, "the explanation")
+        column = explanation.feature_names.index(feature)
+        values = pd.Series(explanation.data[:, column], name=feature)
+        band, labels, is_ordered = feature_bands(values, np.ones(len(values)))
+        relativity = np.exp(pd.Series(explanation.values[:, column]).groupby(band).mean())
+        ax.plot(
+            relativity, "o-" if is_ordered else "o", markersize=4, color=colours[name], label=name
+        )
+        label_bands(ax, labels)
+    return legend(ax)
+
+
+def waterfall(
+    explanation: Any, row: int = 0, unit: str = "Cost per year (currency)", ax: Axes | None = None
+) -> Axes:
+    """Draw how one policy's features multiply the typical prediction into its own."""
+    policy = explanation[row]
+    order = np.argsort(-np.abs(policy.values), kind="stable")
+    shown, rest = order[:_MOST_FEATURES], order[_MOST_FEATURES:]
+    labels = [f"{policy.feature_names[j]} = {show_value(policy.data[j])}" for j in shown]
+    steps = list(policy.values[shown])
+    if len(rest):
+        labels, steps = [*labels, f"{len(rest)} others"], [*steps, policy.values[rest].sum()]
+    levels = np.exp(policy.base_values + np.cumsum([0, *steps]))
+
+    ax = prepare(ax, unit, "")
+    colours = ["#c53030" if step > 0 else "#2b6cb0" for step in steps]
+    ax.barh(range(1, len(levels)), np.diff(levels), 0.6, levels[:-1], color=colours)
+    ax.plot(levels[[0, -1]], [0, len(levels)], "D", color=INK)
+    notes = [show_value(levels[0]), *(f"× {np.exp(s):.2f}" for s in steps), show_value(levels[-1])]
+    ends = [levels[0], *np.maximum(levels[1:], levels[:-1]), levels[-1]]
+    for position, (note, end) in enumerate(zip(notes, ends, strict=True)):
+        ax.annotate(note, (end, position), (7, 0), textcoords="offset points", va="center")
+    ax.set_yticks(range(len(notes)), map(literal, ["Typical policy", *labels, "This policy"]))
+    margin = np.ptp(levels) or levels[0]
+    ax.set(
+        ylim=(len(notes) - 0.5, -0.5), xlim=(levels.min() - margin / 20, levels.max() + margin / 5)
+    )
+    ax.grid(axis="y", visible=False)
+    return ax
+
+
+def importance_table(explanations: Mapping[str, Any]) -> pd.DataFrame:
+    """Return mean absolute values by feature and model, the most important feature first."""
+    table = pd.DataFrame(
+        {
+            name: pd.Series(np.abs(e.values).mean(axis=0), e.feature_names)
+            for name, e in explanations.items()
+        }
+    )
+    return table.loc[table.mean(axis=1).sort_values(ascending=False, kind="stable").index]

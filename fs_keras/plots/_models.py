@@ -1,0 +1,74 @@
+"""Plots of what a fitted model learned. `part` is "frequency" or "severity"."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fs_keras._common import check_choice
+from fs_keras.plots._style import INK, label_bands, legend, model_colours, prepare, volume_bars
+from fs_keras.portfolio._encoding import MISSING_LEVEL
+
+_MOST_LEVELS = 30
+
+
+def relativities(model: Any, feature: str, part: str = "frequency", ax: Axes | None = None) -> Axes:
+    """Draw `FusedNet.relativities`, with the share of the data at each knot or large level."""
+    table, colour = model.relativities(feature, part), model_colours(["fused"])["fused"]
+    ax = prepare(ax, feature, f"{part.capitalize()} relativity (1 is the average)")
+    ax.axhline(1, color=INK, linewidth=0.8)
+    volume = f"Share of {'exposure' if part == 'frequency' else 'claims'} (%)"
+    if isinstance(table.index[0], str):
+        table = table[table.share.rank(ascending=False, method="first") <= _MOST_LEVELS]
+        ax.plot(table.relativity.to_numpy(), "o", color=colour)
+        label_bands(ax, table.index)
+        volume_bars(ax, 100 * table.share, volume)
+        return ax
+    if MISSING_LEVEL in list(table.index):
+        ax.axhline(table.relativity.iloc[-1], color=colour, linestyle=":", label="missing")
+        table = table.iloc[:-1]
+        legend(ax)
+    knots = table.index.to_numpy(float)
+    if knots[0] > 0 and knots[-1] > 100 * knots[0]:
+        ax.set_xscale("log")
+    ax.plot(knots, table.relativity.to_numpy(), "o-", markersize=3, color=colour)
+    gaps = np.minimum(np.diff(knots, prepend=-np.inf), np.diff(knots, append=np.inf))
+    volume_bars(ax, 100 * table.share, volume, knots, 0.8 * np.nan_to_num(gaps, posinf=1))
+    return ax
+
+
+def penalty_path(model: Any, part: str = "frequency", ax: Axes | None = None) -> Axes:
+    """Draw the norm of each variable's weights along a `SparseTwoPart`'s path."""
+    path = _by_penalty(model.path_, part)
+    ax = prepare(ax, "Penalty", "Norm of the variable's first-layer weights")
+    for position, (name, norms) in enumerate(path.items()):
+        ax.plot(norms, linestyle=["-", "--", "-."][position // 10 % 3], label=name)
+    return _mark_choice(ax, model.penalty_[part])
+
+
+def cross_validation(model: Any, part: str = "frequency", ax: Axes | None = None) -> Axes:
+    """Draw a `SparseTwoPart`'s or a `FusedNet`'s held-out deviance against the penalty."""
+    curve = _by_penalty(model.cross_validation_, part)
+    ax = prepare(ax, "Penalty", "Held-out mean deviance ± 1 standard error")
+    if np.inf in curve.index:
+        ax.axhline(curve.deviance[np.inf], color=INK, linestyle="--", label="constant model")
+        curve = curve.drop(np.inf)
+    ax.errorbar(curve.index, curve.deviance, curve.standard_error, fmt="o-", markersize=4)
+    if curve.deviance.max() > 5 * curve.deviance.min():
+        ax.set_yscale("log")
+    return _mark_choice(ax, model.penalty_[part])
+
+
+def _by_penalty(tables: dict[str, pd.DataFrame], part: str) -> pd.DataFrame:
+    check_choice("part", part, tables)
+    if tables[part].empty:
+        raise ValueError(f"The {part} part searched for no penalty. Fit with penalty='auto'.")
+    return tables[part]
+
+
+def _mark_choice(ax: Axes, penalty: float) -> Axes:
+    if np.isfinite(penalty):
+        ax.axvline(penalty, color=INK, linestyle=":", label="chosen")
+    ax.set_xscale("log")
+    return legend(ax)

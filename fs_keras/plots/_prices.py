@@ -1,0 +1,167 @@
+"""Plots of a comparison's predictions against what happened.
+
+`target` is "count" or "cost", and by default the cost where there are amounts. `models` names the
+models to draw, and by default is all.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from fs_keras import metrics
+from fs_keras._common import Array, check_choice
+from fs_keras.metrics._calibration import equal_bands
+from fs_keras.plots._bands import feature_bands
+from fs_keras.plots._style import INK, label_bands, legend, literal, prepare, volume_bars
+from fs_keras.portfolio._frames import require_columns
+
+if TYPE_CHECKING:
+    from fs_keras.comparison import Comparison
+
+Names = Sequence[str] | None
+
+
+class _Scored(NamedTuple):
+    """The test policies that have exposure."""
+
+    exposed: Array
+    exposure: Array
+    actual: Array
+    expected: dict[str, Array]
+    noun: str
+    rate: str
+
+
+def leaderboard(comparison: "Comparison", score: str = "frequency", ax: Axes | None = None) -> Axes:
+    """Draw each model's gap to the best in "frequency", "severity" or "cost", with its interval."""
+    check_choice("score", score, [c[:-4] for c in comparison.table if c.endswith("_gap")])
+    table = comparison.table.dropna(subset=f"{score}_gap").sort_values(f"{score}_gap")
+    unit = "deviance × 100" if score == "frequency" else "deviance"
+    ax = prepare(ax, f"Gap to the best in {score} ({unit}), with 95% interval", "")
+    for position, (name, row) in enumerate(table.iterrows()):
+        gap, colour = row[f"{score}_gap"], comparison.colours[name]
+        ax.errorbar(gap, position, xerr=row[f"{score}_gap_high"] - gap, fmt="o", color=colour)
+    ax.axvline(0, color=INK, linewidth=0.8)
+    ax.set_yticks(range(len(table)), map(literal, table.index))
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    return ax
+
+
+def lorenz(
+    comparison: "Comparison",
+    target: str | None = None,
+    models: Names = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the share of claims against that of exposure. A lower curve ranks risks better."""
+    data = _scored(comparison, target, models)
+    ax = prepare(
+        ax, "Share of exposure, from the lowest predicted risk (%)", f"Share of {data.noun} (%)"
+    )
+    ax.plot([0, 100], [0, 100], color=INK, linewidth=0.8, linestyle=":")
+    grid = np.linspace(0, 100, 201)
+    for name, expected in data.expected.items():
+        curve = 100 * metrics.lorenz_curve(data.actual, expected, data.exposure)
+        ax.plot(
+            grid,
+            np.interp(grid, curve.base, curve.loss),
+            color=comparison.colours[name],
+            label=name,
+        )
+    return legend(ax)
+
+
+def calibration(
+    comparison: "Comparison",
+    target: str | None = None,
+    models: Names = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw actual over expected in each decile of predicted risk. It should stay near 1."""
+    data = _scored(comparison, target, models)
+    ax = prepare(ax, "Decile of predicted risk", f"Actual / expected {data.noun}")
+    ax.axhline(1, color=INK, linewidth=0.8)
+    for name, expected in data.expected.items():
+        ratio = metrics.calibration(data.actual, expected, data.exposure).actual_over_expected
+        ax.plot(ratio, "o-", markersize=4, color=comparison.colours[name], label=name)
+    ax.set_xticks(range(1, 11))
+    return legend(ax)
+
+
+def lift(
+    comparison: "Comparison", model: str, target: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw actual and expected in the deciles of one model's predicted risk."""
+    data = _scored(comparison, target, [model])
+    band = equal_bands(data.expected[model] / data.exposure, data.exposure, 10)
+    ax = prepare(ax, f"Decile of risk predicted by {model}", data.rate)
+    label_bands(ax, range(1, 11))
+    return _draw_rates(ax, comparison, data, band, "o-")
+
+
+def double_lift(
+    comparison: "Comparison",
+    first: str,
+    second: str,
+    target: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Sort policies by the ratio of two models' prices. The better model follows the actual line."""
+    data = _scored(comparison, target, [first, second])
+    band = equal_bands(data.expected[first] / data.expected[second], data.exposure, 10)
+    ax = prepare(ax, f"Decile of {first} / {second}", data.rate)
+    label_bands(ax, range(1, 11))
+    return _draw_rates(ax, comparison, data, band, "o-")
+
+
+def by_factor(
+    comparison: "Comparison",
+    feature: str,
+    target: str = "count",
+    models: Names = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw actual and expected by a feature's levels or bands, with the exposure in each."""
+    require_columns([feature], comparison.test.X.columns, "the portfolio")
+    data = _scored(comparison, target, models)
+    band, labels, is_ordered = feature_bands(
+        comparison.test.X[feature][data.exposed], data.exposure
+    )
+    ax = prepare(ax, feature, data.rate)
+    label_bands(ax, labels)
+    volume_bars(ax, np.bincount(band, data.exposure), "Exposure (years)")
+    return _draw_rates(ax, comparison, data, band, "o-" if is_ordered else "o")
+
+
+def _draw_rates(ax: Axes, comparison: "Comparison", data: _Scored, band: Array, style: str) -> Axes:
+    def rate(values: Array) -> pd.Series:
+        return pd.Series(values).groupby(band).sum() / pd.Series(data.exposure).groupby(band).sum()
+
+    ax.plot(
+        rate(data.actual), "D", color=INK, markersize=6, fillstyle="none", label="actual", zorder=3
+    )
+    for name, expected in data.expected.items():
+        ax.plot(rate(expected), style, markersize=4, color=comparison.colours[name], label=name)
+    ax.set_ylim(bottom=0)
+    return legend(ax)
+
+
+def _scored(comparison: "Comparison", target: str | None, models: Names) -> _Scored:
+    test, targets = comparison.test, ["count", "cost"][: comparison.test.y.shape[1]]
+    target = target or targets[-1]
+    check_choice("target", target, targets)
+    names = list(comparison.predictions) if models is None else models
+    for name in names:
+        check_choice("model", name, comparison.predictions)
+    exposed, is_count = test.exposure.to_numpy() > 0, target == "count"
+    return _Scored(
+        exposed,
+        test.exposure.to_numpy()[exposed],
+        test.y["count" if is_count else "amount"].to_numpy(float)[exposed],
+        {name: comparison.predictions[name][target].to_numpy()[exposed] for name in names},
+        "claims" if is_count else "claim amounts",
+        "Claims per year of exposure" if is_count else "Cost per year of exposure (currency)",
+    )

@@ -1,0 +1,96 @@
+"""What all plots share: colours, axes, and text shown as it was typed."""
+
+from collections.abc import Iterable, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from fs_keras.models._catalogue import MODELS
+
+INK, PALE = "#1c2430", "#dfe3e8"
+_PALETTE = [
+    "#8a8f98",
+    "#2b6cb0",
+    "#63b3ed",
+    "#2f855a",
+    "#dd6b20",
+    "#805ad5",
+    "#b7791f",
+    "#d53f8c",
+    "#319795",
+    "#744210",
+    "#9ac43c",
+    "#c53030",
+]
+
+
+def model_colours(names: Iterable[str]) -> dict[str, str]:
+    """Give each built-in model its own colour, and other names the colours that are left."""
+    names = list(names)
+    own = {name: colour for name, colour in zip(MODELS, cycle(_PALETTE)) if name in names}
+    spare = cycle([c for c in _PALETTE[1:] if c not in own.values()] or _PALETTE)
+    return {name: own.get(name) or next(spare) for name in names}
+
+
+def literal(text: object) -> str:
+    """Keep matplotlib from reading a pair of dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def show_value(value: Any) -> str:
+    """Write a feature's value briefly."""
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        "missing" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+    )
+
+
+def prepare(ax: Axes | None, x_label: str, y_label: str) -> Axes:
+    """Return labelled axes in the house style."""
+    if ax is None:
+        from matplotlib import pyplot  # only here, so that a report never opens a window
+
+        ax = pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color=PALE, linewidth=0.6)
+    ax.set(axisbelow=True, xlabel=literal(x_label), ylabel=literal(y_label))
+    return ax
+
+
+def legend(ax: Axes) -> Axes:
+    """Name every line or set of bars that has a label, even one that starts with an underscore."""
+    automatic = ("_child", "_container", "_nolegend_")
+    shown = [a for a in (*ax.lines, *ax.containers) if not str(a.get_label()).startswith(automatic)]
+    # Labels are set afterwards, because matplotlib drops those that start with an underscore.
+    box = ax.legend(
+        shown, ["."] * len(shown), frameon=False, fontsize="small", ncols=1 + (len(shown) > 6)
+    )
+    for text, artist in zip(box.get_texts(), shown, strict=True):
+        text.set_text(literal(artist.get_label()))
+    return ax
+
+
+def label_bands(ax: Axes, labels: Sequence[object]) -> None:
+    """Name the positions 0, 1, ... of the horizontal axis."""
+    texts = [literal(label) for label in labels]
+    is_crowded = len(texts) * max(map(len, texts)) > 45
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(range(len(texts)), texts, fontsize="small", **(slant if is_crowded else {}))
+    ax.grid(axis="x", visible=False)
+
+
+def volume_bars(
+    ax: Axes, heights: Any, label: str, positions: Any = None, width: Any = 0.8
+) -> None:
+    """Show how much data lies behind each point, low behind the lines and on its own scale."""
+    behind = ax.twinx()
+    behind.bar(
+        np.arange(len(heights)) if positions is None else positions, heights, width, color=PALE
+    )
+    behind.set(ylabel=f"{label}, bars", ylim=(0, 2.5 * np.max(heights)))
+    behind.spines["top"].set_visible(False)
+    ax.set_zorder(behind.get_zorder() + 1)
+    ax.patch.set_visible(False)
