@@ -24,5 +24,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[dev,jax,benchmarks]"
+	$(BIN)/python -m pip install -e ".[dev,dask,jax,benchmarks]"
 	touch $@ .venv/installed

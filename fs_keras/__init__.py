@@ -13,21 +13,33 @@ from typing import TYPE_CHECKING, Any
 from fs_keras._version import __version__
 
 if TYPE_CHECKING:
-    from fs_keras import datasets, distributions, metrics, nn  # noqa: F401
+    from fs_keras import datasets, distributions, metrics, nn, plots  # noqa: F401
     from fs_keras.comparison import *  # noqa: F403
+    from fs_keras.explanation import *  # noqa: F403
     from fs_keras.models import *  # noqa: F403
     from fs_keras.portfolio import *  # noqa: F403
 
 # Names are imported on first use, so that the command line starts at once.
-_SUBMODULES = ("datasets", "distributions", "metrics", "models", "nn")
+_SUBMODULES = ("datasets", "distributions", "metrics", "models", "nn", "plots")
 _HOMES = {
     "Portfolio": "portfolio",
+    "read_portfolio": "portfolio",
     "Constant": "models",
+    "FusedNet": "models",
     "GBM": "models",
     "GLM": "models",
     "NeurFS": "models",
+    "ANN": "models",
+    "CANN": "models",
+    "Hybrid": "models",
+    "CredibilityANN": "models",
+    "PoissonGammaCredibility": "models",
+    "SharedTrunk": "models",
+    "SparseTwoPart": "models",
     "load_model": "models",
     "Comparison": "comparison",
+    "dependence_test": "comparison",
+    "explain": "explanation",
     "compare": "comparison",
 }
 

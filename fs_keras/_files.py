@@ -10,14 +10,28 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
-@contextmanager
-def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` once the block has ended without error."""
-    target = Path(path).resolve()
+def check_writable(path: PathLike) -> Path:
+    """Refuse a place where no file can be written, and return it with its links followed."""
+    target = Path(path) if Path(path).is_fifo() else Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write '{path}': its folder does not exist.")
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write '{path}': it is a folder.")
+    if not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise PermissionError(f"Cannot write '{path}': permission is denied.")
+    return target
+
+
+def refuse_overwriting(output: PathLike, *inputs: PathLike | None) -> None:
+    """Refuse an output that is one of the inputs."""
+    if any(path is not None and Path(path).resolve() == Path(output).resolve() for path in inputs):
+        raise ValueError(f"Writing '{output}' would overwrite an input file. Choose another name.")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path that replaces `path` once the block has ended without error."""
+    target = check_writable(path)
     if target.exists() and not target.is_file():
         yield target  # a device or a pipe cannot be replaced
         return

@@ -1,35 +1,192 @@
 """The commands. They import the library only when they run, so that `--help` is instant."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Context, Exit, Option, Typer
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+import fs_keras as fsk
+from fs_keras._files import check_writable, refuse_overwriting
+from fs_keras.cli import _options as o
+
+app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_MODEL_NAMES = (
+    "constant, glm, dglm, gbm, neurfs, sparse, ann, hybrid, cann, shared-trunk, credibility, fused"
+)
+_DEMO_MODELS = "constant,glm,dglm,gbm,neurfs,fused"
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fs-keras {fsk.__version__}")
+        raise Exit
 
 
 @app.callback()
-def _root() -> None:
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
     """Frequency-severity insurance pricing with networks, GLMs and boosted trees."""
 
 
 @app.command()
 def compare(
-    data: Annotated[str, typer.Argument(help="A built-in data set.")] = "simulated",
-    models: Annotated[str, typer.Option(help="Names joined by commas, or 'all'.")] = "all",
-    out: Annotated[Path, typer.Option(help="The folder for the results.")] = Path(
-        "fs-keras-results"
-    ),
-    folds: Annotated[int | None, typer.Option(help="Cross-validate in this many folds.")] = None,
-    seed: Annotated[int, typer.Option(help="Seeds the split and the models.")] = 0,
+    context: Context,
+    data: o.Data = "simulated",
+    models: Annotated[
+        str | None,
+        Option(
+            help=f"Some of {_MODEL_NAMES}; or all. The default is all, or six for the demo data."
+        ),
+    ] = None,
+    out: Annotated[Path, Option(help="The folder for the results.")] = Path("fs-keras-results"),
+    folds: Annotated[int | None, Option(help="Cross-validate in this many folds.")] = None,
+    test_size: Annotated[float | None, Option(help="The share to hold out otherwise.")] = None,
+    seeds: Annotated[int, Option(help="Fit each model this many times.")] = 1,
+    seed: o.Seed = 0,
+    settings: o.Settings = None,
+    report: Annotated[bool, Option(help="Write report.html.")] = True,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
+    count: o.Count = None,
+    amount: o.Amount = None,
+    exposure: o.Exposure = None,
+    claims: o.Claims = None,
+    id: o.Key = None,
+    features: o.Features = None,
+    exclude: o.Exclude = None,
+    categorical: o.Categorical = None,
+    drop_invalid: o.DropInvalid = False,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
 ) -> None:
     """Fit several models, and rank them on policies that they have not seen."""
-    import fs_keras as fsk
-    from fs_keras._common import check_choice
-    from fs_keras.models._catalogue import MODELS
+    from fs_keras.cli._inputs import connect, load_portfolio, make_models
 
-    check_choice("DATA", data, fsk.datasets._BY_NAME)
-    names = list(MODELS) if models == "all" else models.split(",")
-    result = fsk.compare(names, fsk.datasets._BY_NAME[data](), folds=folds, random_state=seed)
-    print(result)
-    result.save(out)
+    chosen = make_models(models or (_DEMO_MODELS if data == "simulated" else "all"), settings)
+    with _output_folder(out):
+        book = load_portfolio(data, context.params, out / "invalid_rows.csv")
+        with connect(scheduler) if scheduler else nullcontext() as client:
+            result = fsk.compare(
+                chosen,
+                book,
+                folds=folds,
+                test_size=test_size,
+                seeds=seeds,
+                random_state=seed,
+                client=client,
+            )
+        try:
+            print(result, flush=True)
+        finally:  # a closed pipe must not cost the results
+            result.save(out, report=report)
+    print(f"\nThe results are in {out / 'report.html' if report else out}", file=sys.stderr)
+    if not result.models:
+        raise ValueError("Every model failed.")
+
+
+@app.command()
+def fit(
+    context: Context,
+    data: o.Data,
+    out: Annotated[Path, Option(help="The model file to write, such as motor.fsk.")],
+    model: Annotated[str, Option(help=f"One of {_MODEL_NAMES}.")] = "fused",
+    seed: o.Seed = 0,
+    settings: o.Settings = None,
+    count: o.Count = None,
+    amount: o.Amount = None,
+    exposure: o.Exposure = None,
+    claims: o.Claims = None,
+    id: o.Key = None,
+    features: o.Features = None,
+    exclude: o.Exclude = None,
+    categorical: o.Categorical = None,
+    drop_invalid: o.DropInvalid = False,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Fit one model to all policies, and save it."""
+    from fs_keras.cli._inputs import load_portfolio
+    from fs_keras.models._catalogue import make_model
+
+    estimator = make_model(model).set_params(random_state=seed)
+    o.apply_settings({model: estimator}, settings)
+    refuse_overwriting(check_writable(out), data, claims)
+    book = load_portfolio(data, context.params, out.with_name(f"{out.stem}.invalid_rows.csv"))
+    estimator.fit(book.X, book.y, exposure=book.exposure).save(out)
+    print(f"The {model} model is in {out}", file=sys.stderr)
+
+
+@app.command()
+def predict(
+    context: Context,
+    model: o.ModelFile,
+    data: o.DataFile,
+    out: o.TableOut = None,
+    exposure: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="A column or a number. The default is the column used at fit, or 1.",
+        ),
+    ] = None,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Add expected_count, expected_severity and expected_cost to a file's rows."""
+    from fs_keras.cli._outputs import priced_chunks
+    from fs_keras.portfolio.files._writing import write_table
+
+    if out is not None:
+        refuse_overwriting(out, model, data)
+    form = {name: context.params[name] for name in o.FILE_FORM}
+    write_table(priced_chunks(fsk.load_model(model), data, exposure, form), out)
+
+
+@app.command()
+def explain(
+    context: Context,
+    model: o.ModelFile,
+    data: o.DataFile,
+    out: o.TableOut = None,
+    target: Annotated[str | None, Option(help="count, severity, or by default cost.")] = None,
+    background: Annotated[
+        Path | None, Option(help="The policies to compare with. The default is DATA.")
+    ] = None,
+    seed: o.Seed = 0,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Split each row's yearly price into a typical price and one relativity for each feature."""
+    from fs_keras.cli._outputs import explained_rows
+    from fs_keras.portfolio.files._writing import write_table
+
+    if out is not None:
+        refuse_overwriting(check_writable(out), model, data, background)
+    form = {name: context.params[name] for name in o.FILE_FORM}
+    write_table([explained_rows(fsk.load_model(model), data, background, target, seed, form)], out)
+
+
+@contextmanager
+def _output_folder(folder: Path) -> Iterator[None]:
+    """Find out before the work that the folder can be made, and leave no empty one behind."""
+    is_new = not folder.exists()
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        check_writable(folder / "results.json")
+        yield
+    finally:
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()

@@ -19,7 +19,7 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     try:
         app(prog_name="fs-keras")
-    except (ValueError, OSError, RuntimeError, ImportError, MemoryError) as error:
+    except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
         if os.environ.get("FS_KERAS_DEBUG"):
             raise
         sys.exit(f"Error: {_describe(error)}")

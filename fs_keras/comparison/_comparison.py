@@ -17,7 +17,7 @@ from fs_keras.comparison._runs import Run
 from fs_keras.comparison._scores import leaderboard, out_of_sample
 from fs_keras.metrics import GiniMatrix, gini_matrix
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._writing import write_csv
+from fs_keras.portfolio.files._writing import write_table
 
 _LIBRARIES = ("jax", "keras", "numpy", "pandas", "scikit-learn", "scipy", "tensorflow", "xgboost")
 
@@ -53,8 +53,15 @@ class Comparison:
     def __repr__(self) -> str:
         return leaderboard_text(self)
 
-    def save(self, folder: PathLike) -> None:
-        """Write leaderboard.csv and results.json into the folder."""
+    @property
+    def colours(self) -> dict[str, str]:
+        """Each model's colour in the plots."""
+        from fs_keras.plots._style import model_colours  # matplotlib is slow to import
+
+        return model_colours(self.settings["models"])
+
+    def save(self, folder: PathLike, *, report: bool = True) -> None:
+        """Write leaderboard.csv, results.json and the self-contained report.html into the folder."""
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         results = self.settings | {"leaderboard": _records(self.table), "warnings": self.warnings}
@@ -64,9 +71,13 @@ class Comparison:
                 "standard_error": _records(self.gini.standard_error),
                 "minimax": self.gini.minimax,
             }
-        write_csv(self.table.reset_index(), folder / "leaderboard.csv")
+        write_table([self.table.reset_index()], folder / "leaderboard.csv")
         text = json.dumps(results, indent=2, ensure_ascii=False, default=repr)
         write_text(folder / "results.json", text + "\n")
+        if report:
+            from fs_keras.comparison._report import render_report
+
+            write_text(folder / "report.html", render_report(self))
 
 
 def collect(

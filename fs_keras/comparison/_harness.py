@@ -8,6 +8,7 @@ import numpy as np
 
 from fs_keras._common import Array, check_number, generator
 from fs_keras._progress import progress
+from fs_keras.comparison._cluster import run_on_cluster
 from fs_keras.comparison._comparison import Comparison, collect
 from fs_keras.comparison._runs import Run, Task, run_task
 from fs_keras.models._catalogue import make_model
@@ -23,6 +24,7 @@ def compare(
     test_size: float | None = None,
     seeds: int = 1,
     random_state: int = 0,
+    client: Any = None,
 ) -> Comparison:
     """Fit every model on the same rows, and score it on rows that it has not seen.
 
@@ -34,6 +36,7 @@ def compare(
             or 20% where it has none.
         seeds: Fit each model this many times, and average its losses.
         random_state: Seeds the split, and every model that has no seed of its own.
+        client: A `dask.distributed.Client`, whose workers then share the models, folds and seeds.
 
     >>> import fs_keras as fsk
     >>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(20_000))
@@ -57,7 +60,10 @@ def compare(
         for repeat in range(seeds)
         for fold in range(folds or 1)
     ]
-    runs = _run_here(tasks, portfolio, fold_of_row)
+    if client is None:
+        runs = _run_here(tasks, portfolio, fold_of_row)
+    else:
+        runs = run_on_cluster(client, tasks, portfolio, fold_of_row)
     return collect(runs, portfolio, fold_of_row, split, random_state)
 
 

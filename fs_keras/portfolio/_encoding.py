@@ -100,7 +100,7 @@ def encode(X: Any, features: Sequence[Feature], unknown: str = "warn") -> Array:
 def level_labels(column: pd.Series) -> tuple[Array, list[str]]:
     """Return each row's code, and the text of each code."""
     codes, values = pd.factorize(column)
-    labels = [_label(value) for value in values]
+    labels = [level_label(value) for value in values]
     if (codes < 0).any():
         labels.append(MISSING_LEVEL)  # the code of a missing value, -1, picks the last label
     return codes, labels
@@ -127,8 +127,8 @@ def _learn(column: pd.Series, marked: bool) -> Feature:
     return Numeric(column.name, median, len(known) < len(values))
 
 
-def _label(value: Any) -> str:
-    # One gap turns a column of integer codes into floats; 3.0 is still level "3".
+def level_label(value: Any) -> str:
+    """Return a level as text. One gap turns integer codes into floats, so 3.0 is level "3"."""
     is_float = isinstance(value, Real) and not isinstance(value, Integral)
     return str(int(value)) if is_float and float(value).is_integer() else str(value)
 

@@ -18,6 +18,7 @@ class Outcomes:
     count: Array
     amount: Array | None
     exposure: Array
+    exposure_name: str
 
 
 class Fault(NamedTuple):
@@ -51,13 +52,13 @@ def check_outcomes(y: Any, exposure: Any) -> Outcomes:
     years = _exposure(exposure, len(frame))
     _refuse(find_faults(count, amount, years), frame.index)
     amounts = None if amount is None else amount.fillna(0).to_numpy()
-    return Outcomes(count.to_numpy(), amounts, years.to_numpy())
+    return Outcomes(count.to_numpy(), amounts, years.to_numpy(), years.name)
 
 
 def check_exposure(exposure: Any, rows: int) -> Array:
     """Read the exposure of policies to be priced. None means 1, and one number serves all."""
     years = _exposure(exposure, rows)
-    _refuse(_range_faults(years), years.index)
+    _refuse(range_faults(years), years.index)
     return years.to_numpy()
 
 
@@ -67,19 +68,20 @@ def find_faults(count: pd.Series, amount: pd.Series | None, exposure: pd.Series)
     fractional = np.isfinite(counts) & (counts != np.round(counts))
     unexposed = (counts > 0) & (exposure.to_numpy() == 0)
     faults = [
-        *_range_faults(count),
+        *range_faults(count),
         Fault(count.name, "hold whole numbers", "fractional", fractional),
-        *_range_faults(exposure),
+        *range_faults(exposure),
         Fault(exposure.name, "be positive where there is a claim", "0", unexposed),
     ]
     if amount is not None:
         unclaimed = (counts == 0) & (amount.to_numpy() > 0)
-        faults += _range_faults(amount.mask((counts == 0) & amount.isna().to_numpy(), 0.0))
+        faults += range_faults(amount.mask((counts == 0) & amount.isna().to_numpy(), 0.0))
         faults.append(Fault(amount.name, "be 0 where there is no claim", "positive", unclaimed))
     return [fault for fault in faults if fault.rows.any()]
 
 
-def _range_faults(column: pd.Series) -> Iterator[Fault]:
+def range_faults(column: pd.Series) -> Iterator[Fault]:
+    """Check that a column is there, finite and not negative."""
     values = column.to_numpy()
     yield Fault(column.name, "have a value", "missing", np.isnan(values))
     yield Fault(column.name, "be finite", "infinite", np.isinf(values))

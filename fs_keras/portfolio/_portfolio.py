@@ -46,7 +46,7 @@ class Portfolio:
         self.y = pd.DataFrame({"count": outcomes.count.astype(np.int64)}, index=self.X.index)
         if outcomes.amount is not None:
             self.y["amount"] = outcomes.amount
-        self.exposure = pd.Series(outcomes.exposure, index=self.X.index, name="exposure")
+        self.exposure = pd.Series(outcomes.exposure, self.X.index, name=outcomes.exposure_name)
         if self.test_rows is not None:
             self.test_rows = np.asarray(self.test_rows)
             if self.test_rows.dtype != bool or self.test_rows.shape != (len(self),):

@@ -1,0 +1,86 @@
+"""A file's rows with a model's prices or explanations beside them."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fs_keras.models import FrequencySeverityModel
+from fs_keras.portfolio.files._cells import name_key
+from fs_keras.portfolio.files._columns import model_columns
+from fs_keras.portfolio.files._table_file import TableFile
+
+
+def priced_chunks(
+    model: FrequencySeverityModel, path: Path, exposure: str | None, form: dict[str, Any]
+) -> Iterator[pd.DataFrame]:
+    """Yield the file a chunk at a time, so that memory does not grow with it."""
+    file = TableFile(path, list(model.feature_names_in_), **form)
+    for position, cells in enumerate(file.chunks()):
+        if not position:
+            column, years = _choose_exposure(model, file.named(cells), exposure)
+        X, stated = model_columns(file, cells, model._features, column)
+        yield _beside(cells, _prices(model, X, years if stated is None else stated))
+
+
+def explained_rows(
+    model: FrequencySeverityModel,
+    path: Path,
+    background: Path | None,
+    target: str | None,
+    seed: int,
+    form: dict[str, Any],
+) -> pd.DataFrame:
+    """Return the rows with columns for which typical × all relativities = predicted."""
+    from fs_keras.explanation import explain
+
+    def read(source: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+        file = TableFile(source, list(model.feature_names_in_), **form)
+        cells = file.read()
+        return cells, model_columns(file, cells, model._features, None)[0]
+
+    cells, X = read(path)
+    others = None if background is None else read(background)[1]
+    explanation = explain(model, X, target, others, random_state=seed)
+    values = pd.DataFrame(explanation.values, cells.index, explanation.feature_names)
+    print("Typical effect on the prediction:", file=sys.stderr)
+    for name, size in values.abs().mean().sort_values(ascending=False).items():
+        print(f"  {np.expm1(size):6.1%}  {name}", file=sys.stderr)
+    added = np.exp(values).add_prefix("relativity_")
+    added.insert(0, "typical", np.exp(explanation.base_values))
+    return _beside(cells, added.assign(predicted=added.prod(axis=1)))
+
+
+def _prices(model: FrequencySeverityModel, X: pd.DataFrame, exposure: Any) -> pd.DataFrame:
+    if model.dispersion_ is None:
+        return pd.DataFrame({"expected_count": model.predict_count(X, exposure)}, X.index)
+    cost = model.predict_distribution(X, exposure)
+    count, severity = cost.count_family.mean(cost.rate), cost.severity()
+    columns = {"count": count, "severity": severity, "cost": count * severity}
+    return pd.DataFrame(columns, X.index).add_prefix("expected_")
+
+
+def _choose_exposure(
+    model: FrequencySeverityModel, cells: pd.DataFrame, chosen: str | None
+) -> tuple[str | None, float]:
+    """Return the column of exposures, or else None and the one exposure of all rows."""
+    if chosen is not None:
+        with suppress(ValueError):
+            return None, float(chosen)
+        return chosen, 1.0
+    if (fitted := model._exposure_name) is not None:
+        if name_key(fitted) in map(name_key, cells.columns):
+            return fitted, 1.0
+        warnings.warn(f"There is no column '{fitted}', so prices are for one year.", stacklevel=2)
+    return None, 1.0
+
+
+def _beside(cells: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:
+    if taken := [name for name in added if name in cells.columns]:
+        raise ValueError(f"The file already has a column '{taken[0]}'. Rename or remove it.")
+    return pd.concat([cells, added], axis=1)
