@@ -1,4 +1,5 @@
 import pytest
+from helpers import EVERY_MODEL, fitted
 from hypothesis import settings
 
 import fs_keras as fsk
@@ -16,3 +17,13 @@ def book():
 @pytest.fixture(scope="session")
 def large_book():
     return fsk.datasets.simulate_motor(20_000, frequency=0.5, random_state=2)
+
+
+@pytest.fixture(params=EVERY_MODEL)
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def model(name, book):
+    return fitted(name, book)

@@ -1,21 +1,35 @@
 import os
 import subprocess
 import sys
+from functools import cache
 
-from fs_keras.models._catalogue import make_model
+import pytest
+
+from fs_keras.models._catalogue import MODELS, make_model
 
 # Enough training to move every weight, in a fraction of the time.
-QUICK = {"epochs": 4, "n_estimators": 30, "folds": 2, "path_length": 4}
+QUICK = {"epochs": 4, "n_estimators": 30, "members": 2}
+# One worker takes all of a model's tests, so that they share its compiled loops.
+EVERY_MODEL = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS]
 
 
 def quick_model(name, **parameters):
     model = make_model(name)
     quick = {key: value for key, value in QUICK.items() if key in model.get_params()}
+    if name == "sparse":
+        quick = {"epochs": 2, "penalty": 0.02, "hidden": (4,)}
+    if name == "fused":
+        quick |= {"epochs": 20, "penalty": 0.1}
     return model.set_params(**({"random_state": 0} | quick | parameters))
 
 
 def fit(model, book):
     return model.fit(book.X, book.y, exposure=book.exposure)
+
+
+@cache
+def fitted(name, book):
+    return fit(quick_model(name), book)
 
 
 def run_python(*arguments, check=True, env=(), **options):

@@ -41,7 +41,7 @@ def test_equal_models_tie_and_a_failure_keeps_the_others(result):
 
 
 def test_files_hold_seeds_and_versions_and_no_formula(result, tmp_path):
-    result.save(tmp_path / "out")
+    result.save(tmp_path / "out", report=False)
     text = (tmp_path / "out/results.json").read_text(encoding="utf-8")
     saved = json.loads(text, parse_constant=pytest.fail)
     assert saved["models"]["flat"]["seeds"] == [3]

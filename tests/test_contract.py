@@ -2,14 +2,13 @@
 
 import pickle
 import random
-from functools import cache
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import sklearn
-from helpers import fit, quick_model
+from helpers import fit, fitted, quick_model
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -22,22 +21,6 @@ from fs_keras.models._catalogue import MODELS
 from fs_keras.models._neural import NeuralModel
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-
-# One worker takes all of a model's tests, so that they share its compiled loops.
-@pytest.fixture(params=[pytest.param(n, marks=pytest.mark.xdist_group(n)) for n in MODELS])
-def name(request):
-    return request.param
-
-
-@cache
-def fitted(name, book):
-    return fit(quick_model(name), book)
-
-
-@pytest.fixture
-def model(name, book):
-    return fitted(name, book)
 
 
 def test_clone_pickle_and_save(model, book, tmp_path):

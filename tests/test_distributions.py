@@ -109,3 +109,26 @@ def test_severity_without_exposure_is_that_of_one_claim():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@every_pair
+def test_a_portfolios_total_has_the_moments_of_its_policies(count, severity):
+    rng = np.random.default_rng(0)
+    rate, size = rng.uniform(0.5, 1.5, 3000) * (rng.random(3000) > 0.1), rng.uniform(8, 12, 3000)
+    cost = d.TotalCost(COUNTS[count][0], SEVERITIES[severity][0], rate, size, gamma=-0.2)
+    total = d.PortfolioCost(cost, n=5000, random_state=0)
+    assert (total.mean, total.variance) == pytest.approx((cost.mean().sum(), cost.variance().sum()))
+    assert abs(total.totals.mean() - total.mean) < 4 * stats.sem(total.totals)
+    assert total.totals.var() == pytest.approx(total.variance, rel=0.08)
+
+
+def test_value_at_risk_of_a_compound_poisson():
+    total = d.PortfolioCost(d.TotalCost(d.Poisson(), d.Gamma(1.0), [0.5] * 20, 1.0), 200_000, 0)
+    threshold, pmf = total.value_at_risk(0.99), stats.poisson.pmf(N[1:], 10)
+    assert pmf @ stats.gamma.sf(threshold, N[1:]) == pytest.approx(0.01, rel=0.08)
+    tail_mean = (
+        pmf
+        @ (N[1:] * stats.gamma.sf(threshold, N[1:] + 1))
+        / (pmf @ stats.gamma.sf(threshold, N[1:]))
+    )
+    assert total.tail_value_at_risk(0.99) == pytest.approx(tail_mean, rel=0.01)

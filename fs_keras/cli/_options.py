@@ -93,7 +93,7 @@ def apply_settings(models: dict[str, Any], settings: list[str] | None) -> None:
 
 
 def _value(text: str, current: Any) -> Any:
-    """Read a Python literal, or else text. A parameter that holds a list takes "a,b" or one item."""
+    """Read a Python literal, or else text. A list is written "a,b", or as its one item."""
     try:
         value = ast.literal_eval({"true": "True", "false": "False", "none": "None"}.get(text, text))
     except (ValueError, SyntaxError):

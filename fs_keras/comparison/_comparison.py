@@ -61,7 +61,7 @@ class Comparison:
         return model_colours(self.settings["models"])
 
     def save(self, folder: PathLike, *, report: bool = True) -> None:
-        """Write leaderboard.csv, results.json and the self-contained report.html into the folder."""
+        """Write leaderboard.csv, results.json and a self-contained report.html to the folder."""
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         results = self.settings | {"leaderboard": _records(self.table), "warnings": self.warnings}

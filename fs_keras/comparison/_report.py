@@ -67,7 +67,8 @@ def render_report(comparison: "Comparison") -> str:
 def _pictures(result: "Comparison") -> dict[str, list[Picture]]:
     ranked = [name for name in result.table.index if name in result.models]
     # More lines than this cannot be told apart. The GLM is what a committee will compare with.
-    leaders = list(dict.fromkeys([*ranked[:3], *(name for name in ranked if name == "glm")]))
+    distinct = [name for name in ranked if not (name == "dglm" and "glm" in ranked)]
+    leaders = list(dict.fromkeys([*distinct[:3], *(name for name in ranked if name == "glm")]))
     best, rival = leaders[0], leaders[-1]
     explanations = _explain(result, ranked)
     order = {part: list(importance_table(own).index) for part, own in explanations.items()}

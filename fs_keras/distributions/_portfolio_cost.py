@@ -27,7 +27,8 @@ class PortfolioCost:
         totals: The simulated totals, in increasing order.
 
     >>> from fs_keras.distributions import Gamma, Poisson
-    >>> book = PortfolioCost(TotalCost(Poisson(), Gamma(1.0), [0.1] * 10_000, 1000.0), random_state=0)
+    >>> policies = TotalCost(Poisson(), Gamma(1.0), [0.1] * 10_000, 1000.0)
+    >>> book = PortfolioCost(policies, random_state=0)
     >>> round(book.mean), round(book.value_at_risk(0.995), -4)
     (1000000, 1120000.0)
     """

@@ -31,7 +31,7 @@ def explain(
     background_size: int = 100,
     random_state: Seed = 0,
 ) -> "shap.Explanation":
-    """Return interventional Shapley values at exposure 1, one for each row and each of your columns.
+    """Return interventional Shapley values at exposure 1, for each row and each of your columns.
 
     With v(S) the mean prediction when the features S are the row's and the rest are a background
     row's, φⱼ = Σ_S |S|!(p - |S| - 1)!/p! · (v(S ∪ {j}) - v(S)). The base value v(∅) plus the
@@ -92,7 +92,7 @@ def explain(
 def _target(
     model: FrequencySeverityModel, target: str, scale: str, example: Array
 ) -> tuple[list[Part], Callable[..., Array], bool]:
-    """Return the parts that a target needs, it as a function of their logs, and if that is a sum."""
+    """Return the parts a target needs, its formula in their logs, and whether that is a sum."""
     frequency, finish = model._frequency, np.log if scale == "log" else np.asarray
     if target == "count":
         return [frequency], lambda log: finish(frequency.family.mean(np.exp(log))), scale == "log"

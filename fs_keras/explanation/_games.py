@@ -23,7 +23,7 @@ from fs_keras.models._sparse_two_part import Selected
 
 @dataclass(frozen=True)
 class Game:
-    """`terms` maps (rows, features) to (rows, features, width), and `head` maps a sum to outputs."""
+    """`terms` maps (rows, features) to (rows, features, width), and `head` a sum to outputs."""
 
     terms: Callable[[Array], Array]
     head: Callable[[Array], Array]

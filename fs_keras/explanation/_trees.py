@@ -36,7 +36,7 @@ def tree_values(
 
 
 def _leaves(tree: dict[str, Any], columns: Array) -> Iterator[tuple[float, list[int], Array]]:
-    """Yield each leaf's value, the features on its path, and for each row a bit for each it fails."""
+    """Yield each leaf's value, the features on its path, and each row's failures as bits."""
     segments = zip(
         tree["categories_nodes"], tree["categories_segments"], tree["categories_sizes"], strict=True
     )

@@ -42,14 +42,16 @@ class Families:
         """Fit the constant model, which training starts from."""
         return self.complete(rows, Flat())
 
-    def scores(self, rows: Rows, constant: Part) -> tuple[Array, Array]:
-        """Return each row's gradient and curvature in its log mean, at the constant model."""
+    def scores(self, rows: Rows, part: Part) -> tuple[Array, Array]:
+        """Return each row's gradient and curvature in its log mean. Counts are taken as Poisson."""
+        eta = part.log_mean(rows.codes)
         if rows.is_frequency:
-            mean = constant.family.mean(rows.volume * np.exp(constant.shift))
+            mean = part.family.mean(rows.volume * np.exp(eta))
             return rows.target - mean, mean
-        eta = constant.shift + constant.gamma * rows.volume
-        score, curvature, *_ = self.likelihood(rows).information(eta, 0.0)
-        return score / constant.family.dispersion, curvature / constant.family.dispersion
+        score, curvature, *_ = self.likelihood(rows).information(
+            eta + part.gamma * rows.volume, 0.0
+        )
+        return score / part.family.dispersion, curvature / part.family.dispersion
 
     def complete(
         self,

@@ -26,15 +26,18 @@ def in_threads(function: Callable[..., Result], *arguments: Iterable[Any]) -> li
         pool.shutdown(cancel_futures=True)
 
 
-def held_out_deviance(
-    trainer: Any, weights: Any, rows: Rows, held_out: Array, families: Families
+def held_out_mean(
+    trainer: Any, weights: Any, held_out: Array, rows: Rows, families: Families
 ) -> Array:
-    """Return each held-out row's Poisson deviance, or its severity deviance times its count."""
+    """Return the expected count, or the mean claim given the count, of some training rows."""
     outputs = trainer.model.predict(weights, [x[held_out] for x in trainer.inputs]).astype(float)
-    mean, target = np.exp(outputs[:, 0]), rows.target[held_out]
-    if not rows.is_frequency:
-        power = SEVERITY_FAMILIES[families.severity].power
-        return rows.volume[held_out] * unit_deviance(target, mean, power)
-    if families.frequency == "zip":
-        mean *= special.expit(-outputs[:, 1])
-    return unit_deviance(target, mean, 1)
+    is_inflated = rows.is_frequency and families.frequency == "zip"
+    return np.exp(outputs[:, 0]) * (special.expit(-outputs[:, 1]) if is_inflated else 1)
+
+
+def row_deviance(mean: Array, held_out: Array, rows: Rows, families: Families) -> Array:
+    """Return each row's Poisson deviance, or its severity deviance times its count."""
+    if rows.is_frequency:
+        return unit_deviance(rows.target[held_out], mean, 1)
+    power = SEVERITY_FAMILIES[families.severity].power
+    return rows.volume[held_out] * unit_deviance(rows.target[held_out], mean, power)

@@ -1,7 +1,8 @@
 """A trained FusedNet as look-up tables, which predict without Keras."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ class FusedTables:
     """The average of several networks' log outputs, up to a constant. Without axes it is flat.
 
     Attributes:
-        tables: For each axis, its effect on every member's first layer at each position.
+        tables: For each axis, its effect on every member's first layer at each position. The last
+            column is the linear bypass, which goes straight to the output.
         bias: The first layers' biases, side by side.
         kernels, biases: The later layers, with one entry for each member in the first dimension.
         search: The validation deviance of each penalty that was tried.
@@ -38,24 +40,28 @@ class FusedTables:
     history: pd.DataFrame = field(default_factory=pd.DataFrame)
     relativities: list[pd.DataFrame] = field(default_factory=list)
 
-    def of(self, axes: list[Axis], members: list[Any]) -> "FusedTables":
-        """Tabulate trained models from `build_fused_net`, without the axes that none uses."""
-        first = [member.get_layer("ramps") for member in members]
+    @classmethod
+    def of(
+        cls, axes: list[Axis], linear: list[Array], members: Sequence[Any] = (), weight: float = 1.0
+    ) -> "FusedTables":
+        """Tabulate linear + weight × the mean of models from `build_fused_net`, on the axes in use."""
         later = [
             [layer.get_weights() for layer in member.layers if hasattr(layer, "use_bias")]
             for member in members
         ]
-        for ramps, layers in zip(first, later, strict=True):
-            _prune(ramps, [kernel for kernel, _ in layers])
-        by_member, biases = zip(*(ramps.tabulate() for ramps in first), strict=True)
-        tables = [np.hstack(own) for own in zip(*by_member, strict=True)]
+        first = []
+        for member, layers in zip(members, later, strict=True):
+            layers[-1][0] = weight * layers[-1][0]
+            _prune(member.get_layer("ramps"), [kernel for kernel, _ in layers])
+            first.append(member.get_layer("ramps").tabulate())
+        by_axis = zip(*(tables for tables, _ in first), linear, strict=True)
+        tables = [np.column_stack(own).astype("float32") for own in by_axis]
         used = [position for position, table in enumerate(tables) if table.any()]
         by_depth = list(zip(*later, strict=True))
-        return replace(
-            self,
+        return cls(
             axes=[axes[position] for position in used],
             tables=[tables[position] for position in used],
-            bias=np.concatenate(biases),
+            bias=np.concatenate([*(bias for _, bias in first), [0]], dtype="float32"),
             kernels=[np.stack([kernel for kernel, _ in layer]) for layer in by_depth],
             biases=[np.stack([bias[None] for _, bias in layer]) for layer in by_depth],
         )
@@ -77,13 +83,13 @@ class FusedTables:
 
     def head(self, sums: Array) -> Array:
         """Run the later layers on the sum of the features' effects."""
-        if not self.axes:
-            return np.zeros(len(sums))
+        if not (self.axes and self.kernels):
+            return sums[:, -1].astype(float)
         members, units, _ = self.kernels[0].shape
-        hidden = (sums + self.bias).reshape(len(sums), members, units).transpose(1, 0, 2)
+        hidden = (sums[:, :-1] + self.bias[:-1]).reshape(-1, members, units).transpose(1, 0, 2)
         for kernel, bias in zip(self.kernels, self.biases, strict=True):
             hidden = np.maximum(hidden, 0, out=hidden) @ kernel + bias
-        return hidden[:, :, 0].mean(axis=0, dtype=float)
+        return hidden[:, :, 0].mean(axis=0, dtype=float) + sums[:, -1]
 
 
 def _prune(ramps: Any, later_kernels: list[Array]) -> None:

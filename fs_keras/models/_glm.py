@@ -9,7 +9,7 @@ from scipy import special
 from fs_keras._common import check_number
 from fs_keras.models._base import FrequencySeverityModel
 from fs_keras.models._families import Families
-from fs_keras.models._linear import fit_linear
+from fs_keras.models._linear import MOST_UNSHRUNK_LEVELS, fit_linear
 from fs_keras.models._part import Part
 from fs_keras.models._rows import Rows
 
@@ -36,7 +36,7 @@ class GLM(FrequencySeverityModel):
     """
 
     penalty: float = 0.0
-    max_levels: int = 50
+    max_levels: int = MOST_UNSHRUNK_LEVELS
 
     @property
     def coefficients_(self) -> pd.DataFrame:

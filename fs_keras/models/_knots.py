@@ -63,7 +63,7 @@ def place_axes(rows: Rows) -> list[Axis]:
         if not missing.all():
             axes.append(Axis(column, "number", _knots(values[~missing]), feature.median))
             if missing.any():
-                axes.append(Axis(column, "missing", np.arange(2)))
+                axes.append(Axis(column, "missing", np.arange(2), feature.median))
     return [axis for axis in axes if axis.size > 1]
 
 

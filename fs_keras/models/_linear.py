@@ -16,6 +16,7 @@ from fs_keras.portfolio._encoding import MISSING_LEVEL, Factor
 # A normal prior with standard deviation 0.5, for coefficients that the data cannot bound.
 _WEAK_PRECISION = 4.0
 _CREDIBILITY_ROUNDS = 10
+MOST_UNSHRUNK_LEVELS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,9 @@ class _Column:
     scale: float
 
 
-def fit_linear(rows: Rows, families: Families, penalty: float = 0.0, max_levels: int = 50) -> Part:
+def fit_linear(
+    rows: Rows, families: Families, penalty: float = 0.0, max_levels: int = MOST_UNSHRUNK_LEVELS
+) -> Part:
     """Fit a GLM. Factors with more than `max_levels` levels get credibility estimates."""
     factors = [j for j, levels in enumerate(rows.levels) if 0 < levels <= max_levels]
     large_factors = [j for j, levels in enumerate(rows.levels) if levels > max_levels]

@@ -12,7 +12,7 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras._progress import progress
 from fs_keras.models._families import Families
-from fs_keras.models._folds import held_out_deviance, in_threads
+from fs_keras.models._folds import held_out_mean, in_threads, row_deviance
 from fs_keras.models._part import Part
 from fs_keras.models._rows import Rows
 
@@ -103,11 +103,10 @@ class PenaltyPath:
             whole, *paths = in_threads(run, samples, rng.spawn(len(samples)))
         scores = []
         for fits in zip(*paths, strict=True):
-            deviance = np.empty(len(rows))
+            mean = np.empty(len(rows))
             for weights, (_, held_out) in zip(fits, splits, strict=True):
-                deviance[held_out] = held_out_deviance(
-                    self.trainer, weights, rows, held_out, families
-                )
+                mean[held_out] = held_out_mean(self.trainer, weights, held_out, rows, families)
+            deviance = row_deviance(mean, samples[0], rows, families)
             scores.append((deviance.mean(), _standard_error(deviance, rows.target > 0)))
         norms = self._norms(penalties, whole)
         curve = pd.DataFrame(scores, norms.index, ["deviance", "standard_error"])

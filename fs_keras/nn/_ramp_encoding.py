@@ -86,7 +86,7 @@ class RampEncoding(keras.layers.Layer):
         return output
 
     def tabulate(self) -> tuple[list[Array], Array]:
-        """Return each column's effect at each knot or level, and the constant added to their sum."""
+        """Return each column's effect at each knot or level, and the constant of their sum."""
         tables = [table for _, table in self._block_tables()]
         edges = np.cumsum([len(column.points) for column in self._columns])[:-1]
         return np.split(np.vstack(tables), edges), np.asarray(self._intercept(tables))[0]
@@ -152,7 +152,7 @@ class _Column:
         return (lower + np.roll(upper, 1)) / len(values)
 
     def slopes(self) -> Array:
-        """Return how fast each knot's weight falls to its left and right: not at all at the ends."""
+        """Return how fast each knot's weight falls to either side: not at all past the ends."""
         inner = 1 / np.diff(self.points)
         return np.array([np.append(0, inner), np.append(inner, 0)])
 

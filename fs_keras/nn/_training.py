@@ -182,8 +182,8 @@ def train(
     """Train a compiled model in place, several times as fast as `fit` on small networks.
 
     The data stays in tensors and each epoch is one compiled call. The optimizer is Adam, with the
-    learning rate, betas and weight decay of the model's own, and a proximal step for a `GroupLasso`.
-    Callbacks, metrics and activity regularizers need `fit`.
+    settings of the model's own, and a proximal step for a `GroupLasso`. Callbacks, metrics and
+    activity regularizers need `fit`.
 
     Args:
         model: A functional model with one output, compiled with a `keras.losses.Loss` instance.

@@ -30,7 +30,7 @@ def importance(
     colours: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the mean absolute Shapley value of the leading features, with the models side by side."""
+    """Draw the mean absolute Shapley value of the leading features, with models side by side."""
     table = importance_table(explanations)[:_MOST_FEATURES]
     colours, height = colours or model_colours(explanations), 0.8 / len(explanations)
     ax = prepare(ax, "Mean |Shapley value| (log scale: 0.1 is about 10%)", "")

@@ -109,7 +109,7 @@ def double_lift(
     target: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Sort policies by the ratio of two models' prices. The better model follows the actual line."""
+    """Sort policies by the ratio of two models' prices. The better one follows the actual."""
     data = _scored(comparison, target, [first, second])
     band = equal_bands(data.expected[first] / data.expected[second], data.exposure, 10)
     ax = prepare(ax, f"Decile of {first} / {second}", data.rate)
@@ -145,7 +145,7 @@ def _draw_rates(ax: Axes, comparison: "Comparison", data: _Scored, band: Array, 
     )
     for name, expected in data.expected.items():
         ax.plot(rate(expected), style, markersize=4, color=comparison.colours[name], label=name)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     return legend(ax)
 
 

@@ -66,7 +66,15 @@ def legend(ax: Axes) -> Axes:
     shown = [a for a in (*ax.lines, *ax.containers) if not str(a.get_label()).startswith(automatic)]
     # Labels are set afterwards, because matplotlib drops those that start with an underscore.
     box = ax.legend(
-        shown, ["."] * len(shown), frameon=False, fontsize="small", ncols=1 + (len(shown) > 6)
+        shown,
+        ["."] * len(shown),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=5 if len(shown) <= 5 else 4,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1,
+        handlelength=1.4,
     )
     for text, artist in zip(box.get_texts(), shown, strict=True):
         text.set_text(literal(artist.get_label()))

@@ -37,7 +37,8 @@ _GROUPING = " '’\xa0\u202f\u2009"
 
 
 def _number_pattern(decimal: str, thousands: str) -> str:
-    grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_GROUPING}][0-9]{{2,3}})*[{thousands}{_GROUPING}][0-9]{{3}}"
+    gap = f"[{thousands}{_GROUPING}]"
+    grouped = rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2,3}})*{gap}[0-9]{{3}}"
     digits = rf"(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
     return rf"[+-]?(?:(?:{digits})(?:[eE][+-]?[0-9]+)?|[iI]nf)"
 

@@ -31,7 +31,8 @@ def total_claims(
         name = claims.find(amount, cells)
         table["amount"] = claims.numbers.read({name: cells[name]})[name][0]
         if (unusable := ~(table.amount >= 0).to_numpy()).any():
-            found = f"missing, negative or text on {describe_lines(unusable, cells.index)} of '{claims.name}', and so"
+            where = f"{describe_lines(unusable, cells.index)} of '{claims.name}'"
+            found = f"missing, negative or text on {where}, and so"
             faults.append(Fault(name, "be 0 or more", found, own.isin(theirs[unusable]).to_numpy()))
     orphans = (~theirs.isin(own) | theirs.isna()).to_numpy()
     if orphans.any():

@@ -81,7 +81,7 @@ def _typed(file: TableFile, cells: pd.DataFrame, numeric: dict) -> tuple[pd.Data
 
 
 def _match_levels(column: pd.Series, levels: list[str]) -> pd.Series:
-    """Spell each level as the model does, where only quotes, letter case or leading zeros differ."""
+    """Spell each level as the model does, if only quotes, case or leading zeros differ."""
 
     def key(label: str) -> str:
         return code_key(clean_text(label)).casefold()

@@ -131,7 +131,7 @@ def _read_columns(
     exclude: Sequence[str],
     categorical: Sequence[str],
 ) -> tuple[pd.DataFrame, dict[str, pd.Series], list[Fault]]:
-    """Return the features, the outcomes by role, and the cells that should be numbers but are not."""
+    """Return the features, the outcomes by role, and the faults of words among numbers."""
     chosen, excluded, marked = (
         [file.find(name, cells) for name in ([names] if isinstance(names, str) else names)]
         for names in (features or (), exclude, categorical)

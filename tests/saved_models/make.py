@@ -1,0 +1,48 @@
+"""Writes a small model of each kind in the current format. Never rewrite a released format."""
+
+from pathlib import Path
+
+import pandas as pd
+
+import fs_keras as fsk
+from fs_keras.models._catalogue import MODELS
+from fs_keras.models._saving import FORMAT_VERSION
+
+SMALL = {
+    "epochs": 20,
+    "hidden": (3,),
+    "latent": 2,
+    "members": 2,
+    "n_estimators": 5,
+    "path_length": 4,
+    "frequency_hidden": (3,),
+    "frequency_activation": "tanh",
+    "severity_hidden": (3,),
+    "severity_activation": "tanh",
+    "random_state": 0,
+}
+VARIANTS = {
+    "negative-binomial": fsk.GLM(frequency="negative_binomial", severity="inverse_gaussian"),
+    "binomial": fsk.GLM(frequency="binomial", severity="normal"),
+    "count-network": fsk.SparseTwoPart(
+        count_effect="network", penalty=0, linear=["power"], embed_above=4
+    ),
+    "panel": fsk.CredibilityANN(risk="region", period="vehicle_age"),
+    "cann-on-trees": fsk.CANN(base=fsk.GBM(n_estimators=5), trainable_base=True),
+}
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    folder.mkdir()
+    book = fsk.datasets.simulate_motor(3000, frequency=0.5)
+    X = book.X[["driver_age", "vehicle_age", "power", "density", "region"]]
+    X = X.assign(power=X.power.mask(X.index % 9 == 0))
+    expected = {}
+    for name, model in ({name: make() for name, make in MODELS.items()} | VARIANTS).items():
+        model.set_params(
+            **{key: value for key, value in SMALL.items() if key in model.get_params()}
+        )
+        model.fit(X, book.y, book.exposure).save(folder / f"{name}.fsk")
+        expected[name] = [*model.predict(X[:5]), *model.predict_variance(X[:5])]
+    X[:5].to_csv(folder / "policies.csv", index=False)
+    pd.DataFrame(expected).to_csv(folder / "expected.csv", index=False)

@@ -1,0 +1,21 @@
+import pytest
+from helpers import run_python
+
+SCRIPT = """
+import fs_keras.nn, keras, numpy as np, fs_keras as fsk
+book = fsk.datasets.simulate_motor(3000, frequency=0.5)
+for model in (fsk.NeurFS(epochs=8), fsk.SharedTrunk(epochs=8), fsk.FusedNet(penalty=0.1, members=1)):
+    model.set_params(random_state=0).fit(book.X, book.y, book.exposure)
+    assert model.score(book.X, book.y, book.exposure) > 0.02, model
+frequency, _ = fsk.nn.build_sparse_two_part(2, penalty=0.1, learning_rate=0.05, seed=0)
+x = np.random.default_rng(0).normal(size=(512, 2))
+frequency.fit([x, np.ones(512)], np.round(np.exp(x[:, 0])), batch_size=512, epochs=150, verbose=0)
+print(keras.backend.backend(), frequency.get_layer("selection").get_weights()[0].any(axis=1))
+"""
+
+
+@pytest.mark.parametrize("backend", ["tensorflow", "jax"])
+def test_networks_train_without_log_noise(backend):
+    pytest.importorskip(backend)
+    done = run_python("-c", SCRIPT, env={"KERAS_BACKEND": backend})
+    assert (done.stdout, done.stderr) == (f"{backend} [ True False]\n", "")

@@ -1,0 +1,119 @@
+from itertools import combinations
+from math import comb
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+import shap
+from helpers import fit, fitted, quick_model
+from numpy.testing import assert_allclose, assert_array_equal
+
+import fs_keras as fsk
+from fs_keras.explanation import _coalitions
+
+matplotlib.use("agg")
+METHODS = {"count": "predict_count", "severity": "predict_severity", "cost": "predict"}
+
+
+def brute_force(predict, row, background):
+    """Shapley's formula on the user's own frame, one coalition after another."""
+    names = list(row.index)
+    subsets = [frozenset(s) for size in range(len(names) + 1) for s in combinations(names, size)]
+    mixed = pd.concat([background] * len(subsets), ignore_index=True).astype(object)
+    for name in names:
+        mixed.loc[np.repeat([name in s for s in subsets], len(background)), name] = row[name]
+    worth = dict(zip(subsets, predict(mixed).reshape(len(subsets), -1).mean(axis=1), strict=True))
+    return [
+        sum(
+            (worth[s | {n}] - worth[s]) / comb(len(names) - 1, len(s))
+            for s in subsets
+            if n not in s
+        )
+        / len(names)
+        for n in names
+    ]
+
+
+def assert_exact(model, X, background, target, scale="log"):
+    def predict(frame):
+        return (np.log if scale == "log" else np.asarray)(getattr(model, METHODS[target])(frame))
+
+    explanation = fsk.explain(model, X, target, background, scale=scale)
+    tolerance = 1e-5 if scale == "log" else 1e-5 * predict(X).max()
+    assert_allclose(
+        explanation.base_values + explanation.values.sum(axis=1), predict(X), atol=tolerance
+    )
+    assert_allclose(
+        explanation.values[0], brute_force(predict, X.iloc[0], background), atol=tolerance
+    )
+
+
+@pytest.mark.parametrize(
+    ("target", "scale"), [*((t, "log") for t in METHODS), ("cost", "response")]
+)
+def test_values_equal_brute_force_enumeration(model, book, target, scale):
+    assert_exact(model, book.X[:4], book.X[10:15], target, scale)
+
+
+@pytest.mark.filterwarnings("ignore:.*not seen in training")
+@pytest.mark.parametrize("kind", ["glm", "gbm"])
+def test_gaps_and_unseen_levels_are_explained_exactly(kind, book):
+    X = book.X.assign(power=book.X.power.mask(book.X.index % 3 == 0), fuel=book.X.fuel.astype(str))
+    model = quick_model(kind).fit(X, book.y, book.exposure)
+    assert_exact(model, X[:2], X[10:16], "cost")
+    assert_exact(model, X[:2].assign(fuel=["steam", "diesel"]), X[10:16], "cost")
+
+
+def test_a_glm_gives_its_closed_form(book):
+    model = fitted("glm", book)
+    explanation = fsk.explain(model, book.X[:50], "count")
+    slope = model.coefficients_.coefficient["frequency", "power"]
+    assert_allclose(
+        explanation[:, "power"].values, slope * (book.X.power[:50] - book.X.power[:50].mean())
+    )
+    assert explanation.feature_names == list(book.X)
+    assert list(explanation.data[3]) == list(book.X.iloc[3])
+
+
+@pytest.mark.xdist_group("sparse")
+def test_a_dropped_variable_gets_exactly_zero(book):
+    model = fitted("sparse", book)
+    kept = {name for names in model.selected_features_.values() for name in names}
+    values = fsk.explain(model, book.X[:30]).values
+    assert 0 < len(kept) < 9
+    assert_array_equal(values.any(axis=0), book.X.columns.isin(kept))
+
+
+@pytest.mark.xdist_group("neurfs")
+def test_permutation_estimates_are_seeded_additive_and_close(book, monkeypatch):
+    model, X = fitted("neurfs", book), book.X[:40]
+    exact = fsk.explain(model, X)
+    monkeypatch.setattr(_coalitions, "MOST_EXACT_PLAYERS", 3)
+    first, again, other = (fsk.explain(model, X, random_state=s).values for s in (0, 0, 1))
+    assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+    assert_allclose(first.sum(axis=1), exact.values.sum(axis=1), atol=1e-5)
+    assert np.abs(first - exact.values).mean() < 0.01 * np.abs(exact.values).mean()
+
+
+def test_shaps_own_plots_accept_it(book):
+    explanation = fsk.explain(fitted("dglm", book), book.X[:60])
+    for plot, subject in [
+        (shap.plots.bar, explanation),
+        (shap.plots.beeswarm, explanation),
+        (shap.plots.waterfall, explanation[0]),
+        (shap.plots.scatter, explanation[:, "power"]),
+        (shap.plots.scatter, explanation[:, "region"]),
+    ]:
+        plot(subject, show=False)
+        assert any(ax.has_data() for ax in matplotlib.pyplot.gcf().axes)
+        matplotlib.pyplot.close("all")
+
+
+def test_impossible_requests_are_named(book):
+    counts = fit(fsk.GLM(), fsk.Portfolio(book.X, book.y["count"]))
+    with pytest.raises(ValueError, match="counts only"):
+        fsk.explain(counts, book.X[:5], "cost")
+    with pytest.raises(ValueError, match="nothing to compare with"):
+        fsk.explain(counts, book.X[:1])
