@@ -1,11 +1,13 @@
 """Every builder gives ordinary Keras models."""
 
+import keras
 import numpy as np
 import pytest
 from helpers import run_python
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fs_keras import nn
+from fs_keras.nn._fast_layers import HashDropout, elu
 
 LEVELS, ROWS = [0, 0, 3, 50], 96
 BUILDERS = {
@@ -80,9 +82,12 @@ def test_an_untrained_model_is_the_constant_with_dispersion_over_count(data):
     assert_allclose(np.exp(severity([features, volume])), expected, rtol=1e-5)
 
 
-def test_a_seed_fixes_the_weights():
-    first, second = (nn.build_neurfs(3, seed=5)[0].get_weights() for _ in range(2))
-    assert_array_equal(first[0], second[0])
+@pytest.mark.parametrize("name", BUILDERS)
+def test_a_seed_fixes_the_weights_without_the_generator_that_threads_share(name, monkeypatch):
+    monkeypatch.setattr("random.randint", pytest.fail)
+    first, second = (BUILDERS[name](seed=5)[0].variables for _ in range(2))
+    for one, other in zip(first, second, strict=True):
+        assert_array_equal(one, other)
 
 
 def test_the_ramp_layer_equals_a_dense_layer_on_explicit_centred_ramps():
@@ -112,3 +117,15 @@ def test_the_ramp_layer_equals_a_dense_layer_on_explicit_centred_ramps():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_fast_layers_behave_as_keras_own():
+    x = np.linspace(-30, 100, 99, dtype="float32")
+    assert_allclose(elu(x), keras.activations.elu(x), atol=1e-6)
+    layer, ones = HashDropout(0.25, seed=0), np.ones((2000, 64), "float32")
+    assert_array_equal(layer(ones), ones)
+    first, second = (np.asarray(layer(ones, training=True)) for _ in range(2))
+    assert_allclose(np.unique(first), [0, 4 / 3], rtol=1e-6)
+    assert first.mean() == pytest.approx(1, abs=0.006)
+    for one, other in ((first, second), (first[1:], first[:-1]), (first[:, 1:], first[:, :-1])):
+        assert abs(np.corrcoef(one.ravel(), other.ravel())[0, 1]) < 0.012

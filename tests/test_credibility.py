@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fs_keras as fsk
@@ -29,7 +30,12 @@ def test_the_papers_forecasts():
 def test_the_prior_is_recovered_and_intervals_cover(panel):
     past, future = panel[panel.year < 3], panel[panel.year == 3]
     model = fsk.PoissonGammaCredibility().fit(past.claims, past.exposure, past.policy)
-    assert (model.alpha_, model.beta_) == pytest.approx((2, 4), rel=0.12)
+    totals = model.experience_
+    reference = sm.NegativeBinomial(totals.claims, np.ones(len(totals)), exposure=totals.exposure)
+    result = reference.fit(gtol=1e-9, disp=False)
+    estimates = [np.log(model.alpha_ / model.beta_), 1 / model.alpha_]
+    assert_allclose(estimates, result.params, rtol=1e-5)
+    assert np.all(np.abs(result.params - [np.log(2 / 4), 1 / 2]) < 3 * result.bse)
     table = model.forecast(future.policy, future.exposure, level=0.9).set_axis(future.index)
     assert future.rate.between(table.rate_low, table.rate_high).mean() == pytest.approx(
         0.9, abs=0.02

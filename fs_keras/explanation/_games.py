@@ -84,7 +84,7 @@ def _nested(predictor: Nested, example: Array) -> Game:
     if base.unseen(example):
         return black_box(predictor.log_mean)
     inner = game_of(base.predictor, example)
-    clipped = Game(lambda codes: inner.terms(network.scaling.clip(codes)), inner.head)
+    clipped = Game(lambda codes: inner.terms(np.clip(codes, *predictor.ranges)), inner.head)
     games = [_inputs(network, range(example.shape[1]), example), clipped]
     return combine(games, lambda x, log: network.output_for(x, log + base.shift), example)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array, check_choice
+from fs_keras._common import Array, check_choice, check_number
 from fs_keras.models._base import FrequencySeverityModel
 from fs_keras.models._families import Families
 from fs_keras.models._glm import GLM
@@ -15,6 +15,7 @@ from fs_keras.models._network import Network
 from fs_keras.models._neural import EarlyStoppingModel
 from fs_keras.models._part import Part
 from fs_keras.models._rows import Rows
+from fs_keras.portfolio._encoding import Numeric
 
 _LAYER_SETTINGS = ("hidden", "activation", "loss")
 
@@ -24,6 +25,7 @@ class ANN(EarlyStoppingModel):
     """Wilson's feed-forward networks for F and S, trained on the likelihood with exposure.
 
     Args:
+        members: The number of networks whose log predictions are averaged.
         frequency_hidden, severity_hidden: The widths of the hidden layers.
         frequency_activation, severity_activation: One activation, or one for each layer.
         frequency_loss, severity_loss: "likelihood", or the paper's "squared_error" for frequency
@@ -38,6 +40,9 @@ class ANN(EarlyStoppingModel):
     (2000,)
     """
 
+    learning_rate: float = 0.005
+    weight_decay: float = 0.1
+    members: int = 1
     frequency_hidden: Sequence[int] = (64, 80, 88)
     frequency_activation: str | Sequence[str] = ("tanh", "sigmoid", "relu")
     frequency_loss: str = "likelihood"
@@ -47,6 +52,7 @@ class ANN(EarlyStoppingModel):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
+        check_number("members", self.members, "[1, inf)", whole=True)
         if self.frequency_loss != "likelihood" and self.frequency != "poisson":
             raise ValueError(f"frequency='{self.frequency}' needs frequency_loss='likelihood'.")
         if self.severity_loss != "likelihood" and self.dependent:
@@ -58,7 +64,7 @@ class ANN(EarlyStoppingModel):
 
     def _layers(self, rows: Rows) -> dict[str, Any]:
         names = (f"{rows.part}_{setting}" for setting in _LAYER_SETTINGS)
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in (*names, "members")}
 
     def _complete(self, rows: Rows, families: Families, predictor: Any) -> Part:
         fits_mean = getattr(self, f"{rows.part}_loss") == "likelihood"
@@ -67,17 +73,23 @@ class ANN(EarlyStoppingModel):
 
 @dataclass(frozen=True, eq=False)
 class Nested:
-    """A network whose third input is another model's centred log prediction."""
+    """A network whose third input is another model's centred log prediction.
+
+    Attributes:
+        ranges: The features' training ranges. The base sees values held inside them, so that the
+            whole stays flat beyond.
+    """
 
     base: Part
     network: Network
+    ranges: Array
 
     @property
     def history(self) -> pd.DataFrame:
         return self.network.history
 
     def log_mean(self, codes: Array) -> Array:
-        return self.network.log_mean(codes, self.base.log_mean(self.network.scaling.clip(codes)))
+        return self.network.log_mean(codes, self.base.log_mean(np.clip(codes, *self.ranges)))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -112,7 +124,10 @@ class _OnBase(ANN):
             builder, rows, families, rng, split=split, extra=[output], start=start, **arguments
         )
         final = _centred(base._fit_part(rows, families, rng), rows)[0] if len(validation) else blind
-        return self._complete(rows, families, Nested(final, network))
+        ranges = [
+            (f.low, f.high) if isinstance(f, Numeric) else (-np.inf, np.inf) for f in rows.features
+        ]
+        return self._complete(rows, families, Nested(final, network, np.transpose(ranges)))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -143,7 +158,7 @@ class CANN(_OnBase):
             is `GLM()`. Training starts from it.
         trainable_base: Learn w, which is otherwise 1.
 
-    The other arguments are those of `ANN`.
+    The other arguments are those of `ANN`, with four members by default.
 
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(2000)
@@ -152,6 +167,7 @@ class CANN(_OnBase):
     True
     """
 
+    members: int = 4
     trainable_base: bool = False
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:

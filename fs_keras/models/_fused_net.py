@@ -46,8 +46,6 @@ class FusedNet(NeuralModel):
     """
 
     epochs: int | str = "auto"  # type: ignore[assignment]
-    learning_rate: float = 0.005
-    weight_decay: float = 0.02
     hidden: Sequence[int] = (32,)
     penalty: float | str | Mapping[str, float | str] = "auto"
     members: int = 4

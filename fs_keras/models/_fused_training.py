@@ -29,6 +29,7 @@ _LEAST, _MOST = 0.04, 1.28
 _BLENDS = [(a / 5, b / 5) for a in range(6) for b in range(6 - a)]
 _FOLDS = 4
 _VALIDATION_CLAIMS = {"frequency": 5000, "severity": 20_000}
+_MOST_HELD_OUT = 500_000
 _FEWEST_STEPS = 600
 # Severity is mostly noise, so it must beat the constant by this many standard errors.
 _EVIDENCE = {"frequency": 0.0, "severity": 1.28}
@@ -73,7 +74,10 @@ class FusedTraining:
         """Return the best penalty, the weights of the networks and the bypass, and all scores."""
         rows = self.rows
         needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS[rows.part] / np.count_nonzero(rows.target))
-        folds = rows.folds(_FOLDS, rng)[:needed]
+        folds = [
+            (seen, held[:: math.ceil(len(held) / _MOST_HELD_OUT)])
+            for seen, held in rows.folds(_FOLDS, rng)[:needed]
+        ]
         if not folds:
             return math.inf, (0, 0), pd.DataFrame()
         # Every penalty sees the same start and the same batches, so they differ by little else.
@@ -156,8 +160,9 @@ class FusedTraining:
         rng = np.random.default_rng(seed)
         if self.epochs is not None:
             return self.trainer.fit(start, replace(schedule, epochs=self.epochs), rng, rows)
-        per_epoch = self.trainer.chance[rows].sum()
+        # Several passes over the claims, but more than 25 would only fit their noise.
+        per_pass = self.trainer.chance[rows].sum() / self.trainer.chance.max()
         steps = max(
-            _FEWEST_STEPS, min(25 * per_epoch, max(2.5e6, 3 * per_epoch)) / schedule.batch_size
+            _FEWEST_STEPS, min(25 * per_pass, max(2.5e6, 3 * per_pass)) / schedule.batch_size
         )
         return self.trainer.run_steps(start, schedule, rng, rows, int(steps))

@@ -18,6 +18,8 @@ from fs_keras.models._rows import Rows
 _FOLDS = 5
 # Folds are added until they hold this many claims, below which the best round is mostly noise.
 _VALIDATION_CLAIMS = 4000
+# More rows would bear more trees, but for little gain, and time would outgrow the data.
+_MOST_SEARCH_ROWS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,10 +154,10 @@ class _Forest:
         import xgboost
 
         needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS / np.count_nonzero(self.rows.target))
-        folds = []
+        stride, folds = math.ceil(len(self.rows) / _MOST_SEARCH_ROWS), []
         for training, validation in self.rows.folds(_FOLDS, rng)[:needed]:
-            seen = self._matrix(training)
-            unseen = self._matrix(validation, seen)
+            seen = self._matrix(training[::stride])
+            unseen = self._matrix(validation[::stride], seen)
             folds.append((xgboost.Booster(self.settings, [seen, unseen]), seen, unseen))
 
         def loss() -> float:

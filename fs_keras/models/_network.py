@@ -61,16 +61,16 @@ def _compile(blueprint: Blueprint) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """A Keras model's architecture and weights.
+    """The average output of one architecture under one or more sets of weights.
 
     Attributes:
-        weights: The trainable weights, and the others.
+        members: Each member's trainable weights, and its others.
         output: The column that holds the log mean.
     """
 
     blueprint: Blueprint
     scaling: Scaling
-    weights: Any
+    members: list[Any]
     history: pd.DataFrame
     output: int = 0
 
@@ -82,5 +82,6 @@ class Network:
         compiled, volumes = self.blueprint.compiled, {"exposure": 1.0, "count": count}
         names = [tensor.name for tensor in compiled.model.inputs]
         constants = [np.full(len(features), volumes[name]) for name in names if name in volumes]
-        outputs = compiled.predict(self.weights, [features, *constants, *extra])
-        return outputs[:, self.output].astype(float)
+        inputs = [features, *constants, *extra]
+        outputs = [compiled.predict(weights, inputs)[:, self.output] for weights in self.members]
+        return np.mean(outputs, axis=0, dtype=float)

@@ -12,6 +12,7 @@ from fs_keras._common import Array, check_choice, check_number, draw_seed
 from fs_keras._progress import progress
 from fs_keras.models._base import FrequencySeverityModel
 from fs_keras.models._families import Families
+from fs_keras.models._folds import in_threads
 from fs_keras.models._network import Blueprint, Network
 from fs_keras.models._part import Part
 from fs_keras.models._rows import Rows
@@ -20,6 +21,9 @@ from fs_keras.models._scaling import SCALINGS, Scaling
 # Rows without a claim add little noise to a gradient, so an epoch needs only a few for each claim.
 _CLAIM_FREE_ROWS_PER_CLAIM = 4
 _FEWEST_ROWS_PER_EPOCH = 20_000
+# On millions of rows a full epoch would be too coarse a unit to stop by.
+_MOST_ROWS_PER_EPOCH = 500_000
+_MOST_VALIDATION_ROWS = 300_000
 _STARTING_RANGES = {"zero_inflation": (0.01, 0.99), "shape": (1e-3, 100), "dispersion": (1e-3, 1e6)}
 
 
@@ -34,12 +38,13 @@ class NeuralModel(FrequencySeverityModel):
         weight_decay: AdamW's, on kernels and embeddings.
         subsample: Show each epoch every policy with a claim, but only a rotating, reweighted
             sample of the others. The expected gradient is the same, at a fraction of the work.
+            An epoch is also held to 500,000 rows.
     """
 
     epochs: int = 100
     batch_size: int | str = "auto"
-    learning_rate: float = 0.003
-    weight_decay: float = 0.0
+    learning_rate: float = 0.005
+    weight_decay: float = 0.02
     subsample: bool = True
 
     @property
@@ -65,7 +70,7 @@ class NeuralModel(FrequencySeverityModel):
     def _trainer(self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array) -> Any:
         from fs_keras.nn._training import Trainer
 
-        chance = _chance(rows) if self.subsample and rows.is_frequency else None
+        chance = _chance(rows) if self.subsample else None
         return Trainer(blueprint.compiled, inputs, target, chance)
 
     def _schedule(
@@ -109,6 +114,7 @@ class EarlyStoppingModel(NeuralModel):
         fraction = self.validation_fraction
         if isinstance(fraction, str):
             fraction = float(np.clip(1000 / np.count_nonzero(rows.target), 0.1, 0.3))
+            fraction = min(fraction, _MOST_VALIDATION_ROWS / len(rows))
         return rows.holdout(fraction, rng)
 
     def _fit_network(
@@ -121,18 +127,24 @@ class EarlyStoppingModel(NeuralModel):
         split: tuple[Array, Array] | None = None,
         extra: Sequence[Array] = (),
         start: Part | None = None,
+        members: int = 1,
         **arguments: Any,
     ) -> Network:
         """Train one part's network from `start`, which is the constant model by default."""
         scaling = Scaling.fit(rows, self.scaling)
         blueprint = self._blueprint(builder, rows, families, features=scaling.levels, **arguments)
         inputs = [scaling.apply(rows.codes), rows.volume, *extra]
-        weights = initial_weights(blueprint, [(rows, start or families.constant(rows))], rng)
-        trainer = self._trainer(blueprint, rows, inputs, rows.target)
-        weights, history = self._train(
-            trainer, weights, split or self._split(rows, rng), rng, rows.part
+        starts = [(rows, start or families.constant(rows))]
+        trainer, split = (
+            self._trainer(blueprint, rows, inputs, rows.target),
+            split or self._split(rows, rng),
         )
-        return Network(blueprint, scaling, weights, history)
+        fits = in_threads(
+            lambda weights, own: self._train(trainer, weights, split, own, rows.part),
+            [initial_weights(blueprint, starts, rng) for _ in range(members)],
+            rng.spawn(members),
+        )
+        return Network(blueprint, scaling, [weights for weights, _ in fits], fits[0][1])
 
     def _train(
         self,
@@ -192,9 +204,9 @@ def part_penalty(penalty: Any, part: str) -> float | None:
 
 def _chance(rows: Rows) -> Array:
     """Return each row's chance of being in an epoch: 1 with a claim, else by its exposure."""
-    claimed = rows.target > 0
+    claimed, chance = rows.target > 0, np.ones(len(rows), "float32")
     wanted = max(_CLAIM_FREE_ROWS_PER_CLAIM * claimed.sum(), _FEWEST_ROWS_PER_EPOCH)
-    if wanted >= np.sum(~claimed):
-        return np.ones(len(rows), "float32")
-    chance = np.clip(wanted * rows.volume / rows.volume[~claimed].sum(), 1e-3, 1)
-    return np.where(claimed, 1, chance).astype("float32")
+    if wanted < np.sum(~claimed):
+        exposure = rows.volume[~claimed]
+        chance[~claimed] = np.clip(wanted * exposure / exposure.sum(), 1e-3, 1)
+    return chance * min(_MOST_ROWS_PER_EPOCH / float(chance.sum()), 1)

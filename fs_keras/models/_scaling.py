@@ -79,13 +79,6 @@ class Scaling:
         """What a builder takes as `features`."""
         return [self.feature_levels[owner] for owner in self.owners]
 
-    def clip(self, codes: Array) -> Array:
-        """Hold numeric features inside the training range."""
-        clipped = codes.copy()
-        for scale in self.numeric:
-            clipped[:, scale.column] = np.clip(codes[:, scale.column], scale.low, scale.high)
-        return clipped
-
     def apply(self, codes: Array) -> Array:
         inputs = np.empty((len(codes), len(self.owners)), dtype="float32")
         for position, owner in enumerate(self.owners):

@@ -64,7 +64,7 @@ class SharedTrunk(EarlyStoppingModel):
         """Return h(x), with one column for each latent unit."""
         codes, network = self._encode(X), self._frequency.predictor
         compiled, features = network.blueprint.compiled, network.scaling.apply(codes)
-        latent = compiled.layer_output(network.weights, "latent", features)
+        latent = compiled.layer_output(network.members[0], "latent", features)
         return pd.DataFrame(latent.astype(float)).add_prefix("h")
 
     def latent_correlation(self, X: Any) -> pd.DataFrame:
@@ -93,6 +93,6 @@ class SharedTrunk(EarlyStoppingModel):
         weights, history = self._train(trainer, weights, self._split(policies, rng), rng, "shared")
 
         def head(rows: Rows, output: int) -> Part:
-            return families.complete(rows, Network(blueprint, scaling, weights, history, output))
+            return families.complete(rows, Network(blueprint, scaling, [weights], history, output))
 
         return head(policies, 0), None if claims is None else head(claims, -2)

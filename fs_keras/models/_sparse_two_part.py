@@ -87,6 +87,7 @@ class SparseTwoPart(EarlyStoppingModel):
 
     dependent: bool = True
     learning_rate: float = 0.02
+    weight_decay: float = 0.0
     hidden: Sequence[int] = (32,)
     activation: str = "elu"
     penalty: float | str | Mapping[str, float | str] = "auto"
@@ -186,7 +187,7 @@ class SparseTwoPart(EarlyStoppingModel):
         if not self.hidden and COUNT_INPUT not in kept:
             return self._refit_linear(rows, families, selection, columns)
         weights, history, parameters = self._refit(path, kept, rows, rng)
-        network = Network(blueprint, scaling, weights, history)
+        network = Network(blueprint, scaling, [weights], history)
         highest = int(rows.volume.max()) if COUNT_INPUT in kept else 0
         predictor = Selected(network, selection, columns, highest)
         return self._complete(rows, families, predictor, parameters)

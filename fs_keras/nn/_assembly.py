@@ -10,7 +10,8 @@ from fs_keras._common import check_choice, check_number
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.nn import _losses
-from fs_keras.nn._backend import Tensor, keras, seeded
+from fs_keras.nn._backend import Tensor, keras, next_seed, seeded
+from fs_keras.nn._fast_layers import activation_named
 from fs_keras.nn._group_lasso import ProximalAdam
 from fs_keras.nn._layers import (
     Dependence,
@@ -135,7 +136,11 @@ def hidden_layers(
         raise ValueError(f"There must be one activation for each of {units}, not {activations}.")
     for width, activation in zip(units, activations, strict=True):
         check_number("hidden", width, "[1, inf)", whole=True)
-        tensor = keras.layers.Dense(int(width), activation, **arguments)(tensor)
+        start = keras.initializers.GlorotUniform(next_seed())
+        layer = keras.layers.Dense(
+            int(width), activation_named(activation), kernel_initializer=start, **arguments
+        )
+        tensor = layer(tensor)
     return tensor
 
 

@@ -5,31 +5,32 @@ import os
 import random
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 Tensor = Any
-_random_lock = threading.RLock()
+_seeds: ContextVar[random.Random | None] = ContextVar("seeds", default=None)
 
 
 @contextmanager
 def seeded(seed: int | None) -> Iterator[None]:
-    """Seed the layers made in this block, and leave the global random state as it was.
+    """Make `next_seed` deal from this seed, within this block and this thread.
 
-    Keras draws its default seeds from Python's global generator. None lets it do so.
+    Keras draws its default seeds from Python's global generator, which other threads use too.
     """
-    if seed is None:
+    token = _seeds.set(None if seed is None else random.Random(int(seed)))
+    try:
         yield
-        return
-    with _random_lock:
-        state = random.getstate()
-        random.seed(int(seed))
-        try:
-            yield
-        finally:
-            random.setstate(state)
+    finally:
+        _seeds.reset(token)
+
+
+def next_seed() -> int | None:
+    """Return a seed for an initializer or a layer, or None to leave the choice to Keras."""
+    seeds = _seeds.get()
+    return None if seeds is None else seeds.randrange(1, 10**9)
 
 
 @contextmanager
@@ -53,11 +54,13 @@ def _quiet_start() -> Iterator[None]:
             os.close(terminal)
 
 
-with _quiet_start(), seeded(0):
+_random_state = random.getstate()
+with _quiet_start():
     import keras
     from keras import ops
 
     BACKEND = keras.backend.backend()
+random.setstate(_random_state)  # importing Keras draws from it
 
 if BACKEND not in ("tensorflow", "jax"):
     raise ImportError(f"KERAS_BACKEND must be 'tensorflow' or 'jax', but is '{BACKEND}'.")
@@ -96,4 +99,4 @@ def value_and_gradient(
     return result, [tf.convert_to_tensor(gradient) for gradient in gradients]
 
 
-__all__ = ["Tensor", "jit", "keras", "ops", "register", "seeded", "value_and_gradient"]
+__all__ = ["Tensor", "jit", "keras", "next_seed", "ops", "register", "seeded", "value_and_gradient"]

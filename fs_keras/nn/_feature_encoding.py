@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fs_keras.nn._backend import Tensor, keras, ops, register
+from fs_keras.nn._backend import Tensor, keras, next_seed, ops, register
 
 MOST_ONE_HOT_LEVELS = 40
 
@@ -63,7 +63,7 @@ class FeatureEncoding(keras.layers.Layer):
             self.add_weight(
                 name=f"embedding_{column}",
                 shape=(self.levels[column], self.embedding_size),
-                initializer=keras.initializers.RandomUniform(-0.02, 0.02),
+                initializer=keras.initializers.RandomUniform(-0.02, 0.02, next_seed()),
                 constraint=keras.constraints.MaxNorm(1.0, axis=[0, 1]) if self.bounded else None,
             )
             for column in self._embedded

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fs_keras._common import Array
-from fs_keras.nn._backend import Tensor, keras, ops, register
+from fs_keras.nn._backend import Tensor, keras, next_seed, ops, register
 from fs_keras.nn._feature_encoding import spread_columns
 
 Knots = Sequence[int | Sequence[float]]
@@ -57,7 +57,7 @@ class RampEncoding(keras.layers.Layer):
         self.kernel = self.add_weight(
             name="kernel",
             shape=(sum(column.kernel_rows for column in self._columns), self.units),
-            initializer=keras.initializers.RandomUniform(-0.05, 0.05),
+            initializer=keras.initializers.RandomUniform(-0.05, 0.05, next_seed()),
             regularizer=self.kernel_regularizer,
         )
         self.bias = self.add_weight(name="bias", shape=(self.units,), initializer="zeros")

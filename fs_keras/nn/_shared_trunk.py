@@ -5,7 +5,8 @@ from typing import Any
 
 from fs_keras._common import check_number
 from fs_keras.nn._assembly import Features, Options, column_levels, hidden_layers
-from fs_keras.nn._backend import keras, seeded
+from fs_keras.nn._backend import keras, next_seed, seeded
+from fs_keras.nn._fast_layers import HashDropout, activation_named
 from fs_keras.nn._feature_encoding import FeatureEncoding
 from fs_keras.nn._losses import JointLoss
 
@@ -43,10 +44,10 @@ def build_shared_trunk(
             trunk = hidden_layers(trunk, [width], "linear", use_bias=not batch_norm)
             if batch_norm:
                 trunk = keras.layers.BatchNormalization(momentum=0.9)(trunk)
-            trunk = keras.layers.Activation(activation)(trunk)
+            trunk = keras.layers.Activation(activation_named(activation))(trunk)
             if dropout:
-                trunk = keras.layers.Dropout(dropout)(trunk)
-        trunk = keras.layers.Dense(int(latent), name="latent")(trunk)
+                trunk = HashDropout(dropout, seed=next_seed())(trunk)
+        trunk = hidden_layers(trunk, [latent], "linear", name="latent")
         heads = [
             settings.output(part, settings.level(part, f"{part}_head")(trunk), volume)
             for part, volume in (("frequency", exposure), ("severity", count))

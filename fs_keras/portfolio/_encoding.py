@@ -23,7 +23,9 @@ class Numeric:
     """A numeric feature. A gap stays NaN if training had gaps, and else becomes the median."""
 
     name: str
+    low: float
     median: float
+    high: float
     has_missing: bool
 
     def encode(self, column: pd.Series) -> Array:
@@ -123,8 +125,8 @@ def _learn(column: pd.Series, marked: bool) -> Feature:
         return Factor(column.name, sorted(set(level_labels(column)[1]), key=_natural_order))
     values = _floats(column)
     known = values[~np.isnan(values)]
-    median = float(np.median(known)) if len(known) else 0.0
-    return Numeric(column.name, median, len(known) < len(values))
+    low, median, high = np.quantile(known, [0, 0.5, 1]).tolist() if len(known) else (0.0, 0.0, 0.0)
+    return Numeric(column.name, low, median, high, len(known) < len(values))
 
 
 def level_label(value: Any) -> str:

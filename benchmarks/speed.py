@@ -1,0 +1,218 @@
+"""Speed, as ratios from one run. Run it while the machine does nothing else."""
+
+import json
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shap
+from peers import LightGBM
+from study import Study
+
+import fs_keras as fsk
+from fs_keras import nn
+
+study = Study("speed", peer="the Python of an environment with insurance-frequency-severity 0.2.9")
+ROWS = study.size(300_000, 10_000)
+
+
+def seconds(work: Callable[[], Any], repeats: int = 3) -> float:
+    """Return the median time of several calls, after one that may compile."""
+    return float(np.median([timed(work)[1] for _ in range(repeats + 1)][1:]))
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """Return a call's result and its time."""
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+@cache
+def portfolio() -> tuple[fsk.Portfolio, fsk.Portfolio]:
+    """Return freMTPL2's standard split, or a small simulated stand-in."""
+    return (
+        fsk.datasets.simulate_motor(ROWS) if study.quick else fsk.datasets.load_fremtpl2()
+    ).split()
+
+
+def random_batch(model: Any) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return inputs and a target of the right shapes."""
+    rng = np.random.default_rng(0)
+    count = rng.poisson(0.1, ROWS).astype("float32")
+    features = rng.normal(size=(ROWS, model.inputs[0].shape[1])).astype("float32")
+    others = [np.ones((ROWS, tensor.shape[1]), "float32") for tensor in model.inputs[1:]]
+    return [features, *others], np.column_stack(
+        [count, count]
+    ) if model.name == "shared_trunk" else count
+
+
+def epoch_seconds(model: Any, batch: int) -> float:
+    """Time an epoch of the compiled loop over every row, its set-up included."""
+    x, y = random_batch(model)
+    return seconds(lambda: nn.train(model, x, y, epochs=3, batch_size=batch), 2) / 3
+
+
+@study.step
+def training_loop() -> pd.DataFrame:
+    """Time one network under Model.fit and under the compiled loop."""
+    times = {}
+    for label, steps in (("`Model.fit`", 1), ("`Model.fit`, `steps_per_execution=64`", 64)):
+        model, _ = nn.build_neurfs(46, seed=0)
+        model.compile("adam", model.loss, steps_per_execution=steps)
+        x, y = random_batch(model)
+        times[label] = seconds(partial(model.fit, x, y, batch_size=256, verbose=0), 2)
+    times["`fs_keras.nn.train`"] = epoch_seconds(nn.build_neurfs(46, seed=0)[0], 256)
+    epoch = pd.Series(times)
+    ratio = (epoch.iloc[0] / epoch).map("{:.1f} ×".format)
+    return pd.DataFrame({"Seconds an epoch": epoch.round(2), "Speed against `fit`": ratio})
+
+
+@study.step
+def arithmetic() -> pd.DataFrame:
+    """Compare each network's matrix arithmetic with a large float32 product."""
+    matrix, rows = np.ones((3072, 3072), "float32"), {}
+    peak = 2 * 3072**3 / seconds(lambda: matrix @ matrix)
+    networks = {
+        "NeurFS, 2 × 100": nn.build_neurfs(46, hidden=(100, 100))[0],
+        "NeurFS, 2 × 50": nn.build_neurfs(46)[0],
+        "ANN": nn.build_ann(46)[0],
+        "Hybrid": nn.build_hybrid(46)[0],
+        "CANN": nn.build_cann(46)[0],
+        "SharedTrunk": nn.build_shared_trunk(46),
+        "SparseTwoPart": nn.build_sparse_two_part(46)[0],
+        "CredibilityANN": nn.build_credibility_ann(46)[0],
+        "FusedNet, 200 knots": nn.build_fused_net([np.linspace(-2, 2, 25)] * 8)[0],
+    }
+    for name, model in list(networks.items())[: study.size(None, 1)]:
+        first, *later = (w.shape[0] * w.shape[1] for w in model.trainable_weights if w.ndim == 2)
+        # Two operations a weight, forward and twice backward. No gradient goes to the inputs, and
+        # the ramp layer multiplies by one row for each knot, which is half of its kernel.
+        operations = (2 if "Fused" in name else 4) * first + 6 * sum(later)
+        rate = ROWS / epoch_seconds(model, 1024)
+        rows[name] = (
+            f"{rate:,.0f}",
+            f"{rate * operations / 1e9:.0f}",
+            f"{rate * operations / peak:.0%}",
+        )
+    columns = ["Rows a second", "GFLOP/s", f"Share of {peak / 1e9:.0f} GFLOP/s"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns)
+
+
+@study.step
+def frequency_fit() -> pd.DataFrame:
+    """Time FusedNet's first fit, with its search and its compiling, against LightGBM's."""
+    train, times = portfolio()[0], {}
+    for model in (LightGBM(), fsk.FusedNet(random_state=0)):
+        _, times[type(model).__name__] = timed(
+            partial(model.fit, train.X, train.y[["count"]], train.exposure)
+        )
+    fit = pd.Series(times)
+    return pd.DataFrame(
+        {"Seconds": fit.round(1), "Against LightGBM": (fit / fit.iloc[0]).map("{:.1f} ×".format)}
+    )
+
+
+@study.step
+def fitted(name: str) -> Any:
+    """Fit a model of both parts with its defaults."""
+    train = portfolio()[0]
+    return getattr(fsk, name)(random_state=0).fit(train.X, train.y, train.exposure)
+
+
+@study.step
+def prediction() -> pd.DataFrame:
+    """Time prices from a DataFrame: a large one, and small ones of sizes not seen before."""
+    X, rows = portfolio()[0].X, {}
+    for name in ["GBM", "FusedNet", "GLM", "NeurFS", "CANN"][: study.size(None, 2)]:
+        model = fitted(name)
+        rate = len(X) / seconds(partial(model.predict, X))
+        slowest = max(timed(partial(model.predict, X[:size]))[1] for size in range(1, 400, 37))
+        rows[name] = (f"{rate:,.0f}", f"{1000 * slowest:.0f} ms")
+    return pd.DataFrame.from_dict(
+        rows, "index", columns=["Rows a second", "Slowest of 11 new small sizes"]
+    )
+
+
+@study.step
+def explanation(name: str) -> tuple[str, ...]:
+    """Time the same exact values from KernelExplainer and from `explain`."""
+    (train, test), model = portfolio(), fitted(name)
+    X, background = (
+        test.X.sample(study.size(100, 5), random_state=0),
+        train.X.sample(100, random_state=0),
+    )
+    factors = {n: column.dtype for n, column in X.select_dtypes("category").items()}
+
+    def as_numbers(frame: pd.DataFrame) -> np.ndarray:
+        return frame.assign(**{n: frame[n].cat.codes for n in factors}).to_numpy(float)
+
+    def log_price(numbers: np.ndarray) -> np.ndarray:
+        frame = pd.DataFrame(numbers, columns=X.columns)
+        levels = {
+            n: pd.Categorical.from_codes(frame[n].astype(int), dtype=t) for n, t in factors.items()
+        }
+        return np.log(model.predict(frame.assign(**levels).astype(X.dtypes)))
+
+    kernel = shap.KernelExplainer(log_price, as_numbers(background))
+    theirs, slow = timed(lambda: kernel.shap_values(as_numbers(X), l1_reg=False, silent=True))
+    ours = partial(fsk.explain, model, X, "cost", background)
+    fast, difference = seconds(ours, 2), np.abs(ours().values - theirs).max()
+    return f"{slow:.1f}", f"{fast:.2f}", f"{slow / fast:.1f} ×", f"{difference:.0e}"
+
+
+@study.step
+def shared_trunk(epochs: int) -> pd.DataFrame:
+    """Train both libraries' default trunk for the same epochs, on the same matrix, at batch 512."""
+    train, test = portfolio()
+    numbers = pd.get_dummies(pd.concat([train.X, test.X])).astype("float32")
+    numbers["Density"] = np.log(numbers.Density)
+    X, test_X = np.split(
+        ((numbers - numbers.mean()) / numbers.std()).to_numpy("float32"), [len(train)]
+    )
+    count, severity = train.y["count"].to_numpy(), (train.y.amount / train.y["count"]).fillna(0)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "data.npz")
+        np.savez(file, X=X, test_X=test_X, count=count, severity=severity, exposure=train.exposure)
+        command = [study.options.peer, Path(__file__).with_name("peer_trunk.py"), file, str(epochs)]
+        peer = json.loads(
+            subprocess.run(command, capture_output=True, check=True).stdout.splitlines()[-1]
+        )
+
+    results = {"insurance-frequency-severity 0.2.9": (peer["epoch"], np.array(peer["rate"]))}
+    for label, subsample in (("SharedTrunk, every row", False), ("SharedTrunk, subsampled", True)):
+        model = fsk.SharedTrunk(batch_size=512, subsample=subsample, patience=None, random_state=0)
+        model.set_params(epochs=1).fit(X, train.y, train.exposure)  # compiles
+        short, long = (
+            timed(partial(model.set_params(epochs=n).fit, X, train.y, train.exposure))[1]
+            for n in (0, epochs)
+        )
+        results[label] = ((long - short) / epochs, model.predict_count(test_X))
+    rows = {
+        name: (
+            f"{epoch:.2f}",
+            f"{peer['epoch'] / epoch:.1f} ×",
+            f"{100 * fsk.metrics.poisson_deviance(test.y['count'], rate * test.exposure):.3f}",
+        )
+        for name, (epoch, rate) in results.items()
+    }
+    columns = ["Seconds an epoch", "Speed", f"Test deviance × 100 after {epochs} epochs"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns)
+
+
+if __name__ == "__main__":
+    study.table("fit", frequency_fit(), "Model")
+    study.table("loop", training_loop(), "Loop")
+    study.table("arithmetic", arithmetic(), "Network")
+    study.table("prediction", prediction(), "Model")
+    names = ["GBM", "FusedNet", "GLM", "NeurFS", "CANN"][: study.size(None, 1)]
+    headings = ["KernelExplainer (s)", "`explain` (s)", "Speed", "Largest difference"]
+    study.table("explain", pd.DataFrame(map(explanation, names), names, headings), "Model")
+    if study.options.peer:
+        study.table("trunk", shared_trunk(6), "Library")
+    study.finish()

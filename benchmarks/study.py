@@ -1,0 +1,147 @@
+"""What the benchmark scripts share: options, resuming, tables, figures and the docs' blocks."""
+
+import argparse
+import json
+import os
+import pickle
+import platform
+import re
+import shutil
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "benchmarks" / "results"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+REPRODUCED, IN_DIRECTION = "reproduced", "reproduced in direction"
+NOT_REPRODUCED, NOT_TESTABLE = "not reproduced", "not testable"
+
+
+class Study:
+    """One script's run. A full run rewrites its results, its pictures and its blocks in the docs."""
+
+    def __init__(self, name: str, **options: str) -> None:
+        parser = argparse.ArgumentParser()
+        parser.add_argument("--quick", action="store_true", help="a small run that changes no docs")
+        parser.add_argument("--fresh", action="store_true", help="forget the steps already done")
+        for option, meaning in options.items():
+            parser.add_argument(f"--{option}", help=meaning)
+        self.name, self.options = name, parser.parse_args()
+        self.quick: bool = self.options.quick
+        self.folder = ROOT / "benchmarks" / "runs" / (f"{name}-quick" if self.quick else name)
+        if self.options.fresh or self.quick:
+            shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._blocks: dict[str, str] = {}
+        self._seconds: dict[Path, float] = {}
+        warnings.filterwarnings("ignore", ".*not seen in training")
+
+    @property
+    def has_data(self) -> bool:
+        """Whether to use the public data. A quick run never downloads it."""
+        return not self.quick or "FS_KERAS_DATA" in os.environ
+
+    def size(self, full: Any, quick: Any) -> Any:
+        """Pick a setting by the kind of run."""
+        return quick if self.quick else full
+
+    def step(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Keep each call's result on disk, so that an interrupted run goes on where it stopped."""
+
+        @wraps(function)
+        def resumable(*arguments: Any) -> Any:
+            path = self.folder / re.sub(r"\W+", "-", f"{function.__name__} {arguments}")
+            if not path.exists():
+                start, result = time.perf_counter(), function(*arguments)
+                partial = path.with_suffix(".partial")
+                partial.write_bytes(pickle.dumps((result, time.perf_counter() - start)))
+                partial.replace(path)
+            result, self._seconds[path] = pickle.loads(path.read_bytes())
+            return result
+
+        return resumable
+
+    def table(self, key: str, table: pd.DataFrame, index: str = "") -> None:
+        """Print a table, and keep it as Markdown."""
+        header = [table.index.name or index, *table.columns]
+        rows = [header, ["---"] * len(header), *table.fillna("").itertuples()]
+        self.text(key, "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows))
+
+    def verdicts(self, rows: Iterable[tuple[str, str, str, str]]) -> None:
+        """Keep the table of findings: the claim, the source's figure, ours, and the verdict."""
+        table = pd.DataFrame(rows, columns=["Claim", "Source", "Ours", "Verdict"])
+        self.table("verdicts", table.set_index("Claim"))
+
+    def text(self, key: str, text: str) -> None:
+        """Print a block, and keep it."""
+        print(f"\n{key}\n{text}", flush=True)
+        self._blocks[key] = text
+
+    @contextmanager
+    def figure(self, key: str, rows: int = 1, columns: int = 1, **subplot: Any) -> Iterator[Any]:
+        """Yield a flat array of axes, and save the picture."""
+        figure = Figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
+        yield figure.subplots(rows, columns, squeeze=False, subplot_kw=subplot).ravel()
+        folder = self.folder if self.quick else ROOT / "docs" / "images"
+        folder.mkdir(exist_ok=True)
+        figure.savefig(folder / f"{self.name}-{key}.png", dpi=75)
+
+    def finish(self) -> None:
+        """Save the results with the command and its running time, and update the docs."""
+        minutes = sum(self._seconds.values()) / 60
+        machine = (
+            f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}"
+        )
+        self.text(
+            "run", f"`python benchmarks/{self.name}.py` took {minutes:.1f} minutes on {machine}."
+        )
+        if self.quick:
+            return
+        RESULTS.mkdir(exist_ok=True)
+        lines = {key: block.splitlines() for key, block in self._blocks.items()}
+        text = json.dumps(lines, indent=1, ensure_ascii=False)
+        (RESULTS / f"{self.name}.json").write_text(text + "\n", encoding="utf-8")
+        for page in PAGES:
+            page.write_text(with_results(page.read_text(encoding="utf-8")), encoding="utf-8")
+
+
+def with_results(page: str) -> str:
+    """Fill each <!-- script:key --> ... <!-- end --> block of a page from the saved results."""
+
+    def fill(block: re.Match[str]) -> str:
+        path = RESULTS / f"{block[1]}.json"
+        saved = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+        return "\n".join(
+            [f"<!-- {block[1]}:{block[2]} -->", *saved.get(block[2], []), "<!-- end -->"]
+        )
+
+    return re.sub(r"<!-- (\w+):([\w-]+) -->.*?<!-- end -->", fill, page, flags=re.DOTALL)
+
+
+def spread(values: Iterable[float], digits: int = 3) -> str:
+    """Write a mean ± standard deviation."""
+    array = np.array(list(values), dtype=float)
+    if np.isnan(array).all():
+        return ""
+    return f"{array.mean():,.{digits}f}" + (
+        f" ± {array.std(ddof=1):,.{digits}f}" if len(array) > 1 else ""
+    )
+
+
+def summarise(runs: Iterable[pd.DataFrame], digits: int = 3) -> pd.DataFrame:
+    """Reduce like tables from several runs to mean ± standard deviation."""
+    return pd.concat(runs).groupby(level=0, sort=False).agg(spread, digits=digits)
+
+
+def verdict(reproduced: bool, in_direction: bool = False) -> str:
+    """Name the outcome of a claim's tests."""
+    return REPRODUCED if reproduced else IN_DIRECTION if in_direction else NOT_REPRODUCED
