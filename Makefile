@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk leaderboard speed scale
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint examples wheel
 
 setup: .venv/installed
 
@@ -15,6 +16,19 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The examples in the README and the docs, the notebooks, and a small run of each benchmark.
+examples: .venv/installed-dev
+	$(BIN)/pytest -n 2 tests/examples_in_docs.py
+	FS_KERAS_QUICK=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/run.py
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --quick || exit 1; done
+
+# Builds the distributions, and runs the demo from the wheel in a new environment elsewhere.
+wheel: .venv/installed-dev
+	rm -rf dist && $(BIN)/python -m build
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && cd "$$folder" && $(PYTHON) -m venv env \
+		&& env/bin/python -m pip install "$(CURDIR)"/dist/*.whl && env/bin/fs-keras compare
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -24,5 +38,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[dev,dask,jax,benchmarks]"
+	$(BIN)/python -m pip install -e ".[dev,dask,jax,benchmarks,notebooks]"
 	touch $@ .venv/installed

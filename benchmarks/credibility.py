@@ -1,4 +1,4 @@
-"""Reproduces Sakthivel and Rajitha: Poisson-Gamma credibility against a network, and a real panel."""
+"""Reproduces Sakthivel and Rajitha: credibility against a network. Adds a real panel."""
 
 import numpy as np
 import pandas as pd

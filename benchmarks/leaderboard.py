@@ -45,7 +45,7 @@ def french(features: str = "raw", share: float = 1.0) -> fsk.Portfolio:
 
 @study.step
 def french_fit(name: str, seed: int) -> tuple[np.ndarray, float]:
-    """Return each test policy's Poisson deviance times 100, and the seconds of the frequency fit."""
+    """Return each test policy's Poisson deviance times 100, and the seconds of the fit."""
     book = french("glm1" if name == "GLM on GLM1 features" else "raw", study.size(1, 0.05))
     counts = fsk.Portfolio(book.X, book.y["count"], book.exposure, test_rows=book.test_rows)
     model = MODELS.get(name, fsk.GLM())

@@ -1,4 +1,4 @@
-"""Reproduces Wilson et al. (2024): a GLM, a GBM, an ANN and a hybrid, ranked by the MAE of the cost."""
+"""Reproduces Wilson et al. (2024): GLM, GBM, ANN and hybrid, ranked by the MAE of the cost."""
 
 from functools import cache
 from typing import Any
@@ -185,10 +185,8 @@ def scores(names: list[str], variables: str, scenario: str, seed: int) -> pd.Dat
 def main() -> None:
     """Report the paper's protocol, and then a fair one."""
     book, names = claimants("capped"), ["GLM", "GBM", "ANN", "Hybrid"][: study.size(4, 3)]
-    study.text(
-        "sample",
-        f"The sample has {len(book):,} rows, and claims are capped at {(book.y.amount / book.y['count']).max():,.0f}.",
-    )
+    cap = (book.y.amount / book.y["count"]).max()
+    study.text("sample", f"The sample has {len(book):,} rows, with claims capped at {cap:,.0f}.")
     study.table("tuning", tuning(), "Step")
     kinds, scenarios = list(TABLE_5)[study.size(0, 1) :], list(SCENARIOS)[: study.size(3, 1)]
     by_scenario = {

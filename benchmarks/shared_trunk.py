@@ -1,4 +1,4 @@
-"""Tests the claims in the README of insurance-dependent-fs, on simulated policies with γ = -0.15."""
+"""Tests the claims of the insurance-dependent-fs README, on simulated policies with γ = -0.15."""
 
 import numpy as np
 import pandas as pd

@@ -27,7 +27,7 @@ NOT_REPRODUCED, NOT_TESTABLE = "not reproduced", "not testable"
 
 
 class Study:
-    """One script's run. A full run rewrites its results, its pictures and its blocks in the docs."""
+    """One script's run. A full run rewrites its results, its pictures and its part of the docs."""
 
     def __init__(self, name: str, **options: str) -> None:
         parser = argparse.ArgumentParser()

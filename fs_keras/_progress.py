@@ -1,8 +1,10 @@
 """Progress bars that show on a terminal or in a notebook, and nowhere else."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
@@ -21,6 +23,8 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[..
     with _lock:
         display = _display = _display or _start_display()
         task = display.add_task(description, total=total)
+        if display.disable and display.console.is_jupyter and len(display.tasks) == 1:
+            print(f"{description} ...", file=sys.stderr)  # a notebook's bars need ipywidgets
     try:
         yield lambda steps=1: display.advance(task, steps)
     finally:
@@ -34,6 +38,7 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[..
 
 def _start_display() -> Progress:
     console = Console(stderr=True)
+    has_widgets = console.is_jupyter and find_spec("ipywidgets") is not None
     display = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -42,7 +47,7 @@ def _start_display() -> Progress:
         transient=True,
         refresh_per_second=4,
         redirect_stdout=False,
-        disable=not (console.is_terminal or console.is_jupyter),
+        disable=not (console.is_terminal or has_widgets),
     )
     display.start()
     return display

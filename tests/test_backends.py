@@ -4,7 +4,8 @@ from helpers import run_python
 SCRIPT = """
 import fs_keras.nn, keras, numpy as np, fs_keras as fsk
 book = fsk.datasets.simulate_motor(3000, frequency=0.5)
-for model in (fsk.NeurFS(epochs=8), fsk.SharedTrunk(epochs=8), fsk.FusedNet(penalty=0.1, members=1)):
+fused = fsk.FusedNet(penalty=0.1, members=1)
+for model in (fsk.NeurFS(epochs=8), fsk.SharedTrunk(epochs=8), fused):
     model.set_params(random_state=0).fit(book.X, book.y, book.exposure)
     assert model.score(book.X, book.y, book.exposure) > 0.02, model
 frequency, _ = fsk.nn.build_sparse_two_part(2, penalty=0.1, learning_rate=0.05, seed=0)

@@ -48,7 +48,8 @@ def test_a_pipeline_routes_exposure(model, book):
 
 
 def test_searches_route_exposure_to_other_processes(book):
-    models = [quick_model(name) for name in MODELS]
+    # A worker that grows after its first task is replaced, so Keras must load in the first.
+    models = [quick_model(name) for name in reversed(MODELS)]
     pipeline, cv, count = (
         sklearn.pipeline.Pipeline([("model", models[0])]),
         KFold(2),
@@ -58,11 +59,11 @@ def test_searches_route_exposure_to_other_processes(book):
         search = GridSearchCV(pipeline, {"model": models}, cv=cv, n_jobs=2, error_score="raise")
         search.set_params(refit=False).fit(book.X, count, exposure=book.exposure)
         routed = {"exposure": book.exposure}
-        scores = cross_val_score(models[1], book.X, count, cv=cv, params=routed, n_jobs=2)
+        scores = cross_val_score(models[-2], book.X, count, cv=cv, params=routed, n_jobs=2)
     test, train = book.take(slice(1000)), book.take(slice(1000, None))
-    by_hand = clone(models[1]).fit(train.X, train.y["count"], train.exposure)
+    by_hand = clone(models[-2]).fit(train.X, train.y["count"], train.exposure)
     assert scores[0] == pytest.approx(by_hand.score(test.X, test.y["count"], test.exposure))
-    assert search.cv_results_["split0_test_score"][1] == pytest.approx(scores[0])
+    assert search.cv_results_["split0_test_score"][-2] == pytest.approx(scores[0])
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
 
 

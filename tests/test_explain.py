@@ -78,9 +78,9 @@ def test_a_glm_gives_its_closed_form(book):
 
 @pytest.mark.xdist_group("sparse")
 def test_a_dropped_variable_gets_exactly_zero(book):
-    model = fitted("sparse", book)
-    kept = {name for names in model.selected_features_.values() for name in names}
-    values = fsk.explain(model, book.X[:30]).values
+    model = fit(quick_model("sparse", penalty=0.05), book)
+    kept = model.selected_features_["frequency"]
+    values = fsk.explain(model, book.X[:30], "count").values
     assert 0 < len(kept) < 9
     assert_array_equal(values.any(axis=0), book.X.columns.isin(kept))
 

@@ -5,6 +5,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import rdata
+from helpers import quick_model
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -209,8 +210,6 @@ def test_a_claim_file_is_joined_and_its_disagreements_reported(tmp_path):
 
 @pytest.mark.parametrize("kind", ["glm", "gbm", "neurfs", "fused"])
 def test_a_factor_with_twenty_thousand_levels(kind):
-    from helpers import quick_model
-
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"postcode": np.tile(np.arange(20_000), 2).astype(str)})
     count = rng.poisson(0.1, len(X))

@@ -53,7 +53,8 @@ def test_chromium_draws_every_picture(page, tmp_path):
     # The report allows no script, so a frame around it reports what the browser made of it.
     (tmp_path / "probe.html").write_text(
         f'<iframe src="{page.as_uri()}" onload="const d = this.contentDocument; document.title = '
-        '[d.scripts.length, d.images.length, [...d.images].filter(i => i.naturalWidth).length]"></iframe>'
+        "[d.scripts.length, d.images.length, [...d.images].filter(i => i.naturalWidth).length]"
+        '"></iframe>'
     )
     flags = [
         "--headless",

@@ -36,7 +36,8 @@ folder = pathlib.Path(sys.argv[1])
 X = pd.read_csv(folder / "policies.csv")
 models = {path.stem: fsk.load_model(path) for path in folder.glob("*.fsk")}
 assert "keras" not in sys.modules
-pd.DataFrame({n: [*m.predict(X), *m.predict_variance(X)] for n, m in models.items()}).to_csv(sys.argv[2])
+moments = {name: [*m.predict(X), *m.predict_variance(X)] for name, m in models.items()}
+pd.DataFrame(moments).to_csv(sys.argv[2])
 """
     run_python("-c", script, folder, tmp_path / "out.csv")
     expected = pd.read_csv(folder / "expected.csv")

@@ -35,7 +35,7 @@ def load_portfolio(data: str, options: dict[str, Any], invalid_rows: Path) -> Po
         raise FileNotFoundError(f"'{data}' is neither a file nor a built-in data set ({names}).")
     else:
         drop_invalid = invalid_rows if options["drop_invalid"] else None
-        book = read_portfolio(data, drop_invalid=drop_invalid, **reading, **selections)
+        book = read_portfolio(data, drop_invalid=drop_invalid, **(reading | selections))
     print(_summary(book), file=sys.stderr)
     return book
 

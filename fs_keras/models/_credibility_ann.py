@@ -114,7 +114,7 @@ class CredibilityANN(EarlyStoppingModel):
     def _find_columns(self, rows: Rows) -> tuple[int | None, int | None]:
         names = [feature.name for feature in rows.features]
         risk, period = (
-            None if chosen is None else names.index(*column_names([chosen], names))
+            None if chosen is None else names.index(column_names([chosen], names)[0])
             for chosen in (self.risk, self.period)
         )
         if period is not None:

@@ -44,7 +44,7 @@ class FusedTables:
     def of(
         cls, axes: list[Axis], linear: list[Array], members: Sequence[Any] = (), weight: float = 1.0
     ) -> "FusedTables":
-        """Tabulate linear + weight × the mean of models from `build_fused_net`, on the axes in use."""
+        """Tabulate linear + weight × the mean of `build_fused_net` models, on the axes in use."""
         later = [
             [layer.get_weights() for layer in member.layers if hasattr(layer, "use_bias")]
             for member in members

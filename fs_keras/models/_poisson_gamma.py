@@ -86,13 +86,13 @@ class PoissonGammaCredibility(BaseEstimator):
         >>> PoissonGammaCredibility(8400, 0.4).rolling_forecast([24954])["count"].round().tolist()
         [21000.0, 23824.0]
         """
-        prior = (self.alpha_, self.beta_) if hasattr(self, "alpha_") else self._given_prior()
+        alpha, beta = (self.alpha_, self.beta_) if hasattr(self, "alpha_") else self._given_prior()
         series = check_outcomes(count, exposure)
         past = pd.DataFrame(
             {"claims": np.append(0, series.count), "exposure": np.append(0, series.exposure)}
         )
         return _forecast(
-            past.cumsum().rename_axis("period"), np.append(series.exposure, 1), *prior, level
+            past.cumsum().rename_axis("period"), np.append(series.exposure, 1), alpha, beta, level
         )
 
     def _given_prior(self) -> tuple[Any, Any]:

@@ -63,7 +63,8 @@ def prepare(ax: Axes | None, x_label: str, y_label: str) -> Axes:
 def legend(ax: Axes) -> Axes:
     """Name every line or set of bars that has a label, even one that starts with an underscore."""
     automatic = ("_child", "_container", "_nolegend_")
-    shown = [a for a in (*ax.lines, *ax.containers) if not str(a.get_label()).startswith(automatic)]
+    artists: list[Any] = [*ax.lines, *ax.containers]
+    shown = [a for a in artists if not str(a.get_label()).startswith(automatic)]
     # Labels are set afterwards, because matplotlib drops those that start with an underscore.
     box = ax.legend(
         shown,
