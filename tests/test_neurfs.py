@@ -46,3 +46,14 @@ def test_divergence_raises(book):
 def test_scoring_without_the_fitted_exposure_warns(book):
     with pytest.warns(UserWarning, match="enable_metadata_routing"):
         fit(fsk.Constant(), book).score(book.X, book.y)
+
+
+def test_gamma_does_not_absorb_severity_that_the_model_missed():
+    rng = np.random.default_rng(0)
+    risky = rng.random(40_000) < 0.5
+    count = rng.poisson(0.3 + risky)
+    y = np.column_stack([count, rng.gamma(count, 1000 + 500 * risky)])
+    model = fsk.FusedNet(dependent=True, penalty={"frequency": 0.1, "severity": 1e4}, members=1)
+    model.set_params(random_state=0).fit({"risky": risky}, y)
+    assert model.selected_features_ == {"frequency": ["risky"], "severity": []}
+    assert abs(model.gamma_) < 3 * model.gamma_standard_error_ < 0.02

@@ -81,9 +81,8 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
             frequency, log_rate = balance_counts(frequency, log_rate, policies)
         if severity is not None and claims is not None and amount is not None:
             if families.dependent and severity.gamma_standard_error is None:
-                expected = np.exp(log_rate[claims.policy])
-                error = families.gamma_standard_error(claims, severity, expected)
-                severity = replace(severity, gamma_standard_error=error)
+                rate = np.exp(log_rate[claims.policy])
+                severity = families.with_controlled_gamma(claims, severity, rate)
             severity = price_severity(
                 severity, frequency, log_rate, policies, claims, amount, self.balance
             )

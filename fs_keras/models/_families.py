@@ -100,18 +100,25 @@ class Families:
             gamma=float(estimate.coefficients[1]) if counts else 0.0,
         )
 
-    def gamma_standard_error(self, claims: Rows, severity: Part, expected_count: Array) -> float:
-        """Return the standard error of γ, with the rest of the severity model as a nuisance.
+    def with_controlled_gamma(self, claims: Rows, severity: Part, rate: Array) -> Part:
+        """Estimate γ and its standard error from the part of the count that nothing predicts.
 
-        A flexible model can imitate whatever part of the count the features predict. So only the
-        variation of the count around the expected count and the fitted severity informs γ.
+        An early-stopped model leaves some severity unexplained. Where that goes with the claim
+        rate, a plain estimate of γ would absorb it, so the rate and the fitted severity are
+        controlled for.
         """
         if not self.has_gamma(claims):
-            return np.inf
+            return replace(severity, gamma_standard_error=np.inf)
         likelihood, output = self.likelihood(claims), severity.log_mean(claims.codes)
-        eta = output + severity.gamma * claims.volume
-        weight = np.sqrt(likelihood.information(eta, 0.0).curvature)
-        controls = np.column_stack([np.ones(len(claims)), expected_count, output]) * weight[:, None]
-        count = claims.volume * weight
-        information = np.sum((count - controls @ np.linalg.lstsq(controls, count)[0]) ** 2)
-        return float(np.sqrt(likelihood.scale(eta, 2) / max(information, 1e-300)))
+        # E[N | N > 0] for a Poisson count, zero-inflated or not.
+        expected_count = -rate / np.expm1(-rate)
+        controls = [v - v.mean() for v in (expected_count, output) if np.ptp(v) > 1e-9]
+        estimate = maximise(likelihood, Design.of(len(claims), claims.volume, *controls), output)
+        gamma = float(estimate.coefficients[1])
+        level = maximise(likelihood, Design.of(len(claims)), output + gamma * claims.volume)
+        return replace(
+            severity,
+            shift=severity.shift + float(level.coefficients[0]),
+            gamma=gamma,
+            gamma_standard_error=float(np.sqrt(estimate.covariance()[1, 1])),
+        )

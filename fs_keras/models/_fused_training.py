@@ -30,6 +30,8 @@ _BLENDS = [(a / 5, b / 5) for a in range(6) for b in range(6 - a)]
 _FOLDS = 4
 _VALIDATION_CLAIMS = {"frequency": 5000, "severity": 20_000}
 _MOST_HELD_OUT = 500_000
+# Training sees about this many rows, within a range of passes over the claims.
+_ROWS_TO_SEE, _PASSES = 2.5e6, (3, 25)
 _FEWEST_STEPS = 600
 # Severity is mostly noise, so it must beat the constant by this many standard errors.
 _EVIDENCE = {"frequency": 0.0, "severity": 1.28}
@@ -160,9 +162,7 @@ class FusedTraining:
         rng = np.random.default_rng(seed)
         if self.epochs is not None:
             return self.trainer.fit(start, replace(schedule, epochs=self.epochs), rng, rows)
-        # Several passes over the claims, but more than 25 would only fit their noise.
         per_pass = self.trainer.chance[rows].sum() / self.trainer.chance.max()
-        steps = max(
-            _FEWEST_STEPS, min(25 * per_pass, max(2.5e6, 3 * per_pass)) / schedule.batch_size
-        )
-        return self.trainer.run_steps(start, schedule, rng, rows, int(steps))
+        passes = np.clip(_ROWS_TO_SEE / per_pass, *_PASSES)
+        steps = max(int(passes * per_pass / schedule.batch_size), _FEWEST_STEPS)
+        return self.trainer.run_steps(start, schedule, rng, rows, steps)
