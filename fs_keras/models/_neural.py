@@ -93,9 +93,10 @@ class EarlyStoppingModel(NeuralModel):
 
     Args:
         validation_fraction: The share of rows held out. "auto" is 10%, rising to 30% where claims
-            are few. With 0, every epoch runs and the last weights are kept.
+            are few. With 0, every epoch runs.
         patience: Stop after this many epochs without a better validation loss, and restore the
-            best weights. What is validated is the average of the weights over about an epoch.
+            best weights. An epoch's weights are a moving average over its steps, which removes
+            most of Adam's jitter.
         scaling: "standard" standardises numeric features, and "minmax" maps them to [0, 1]. "auto"
             standardises too, after taking the log of a heavily skewed feature.
     """
@@ -155,9 +156,7 @@ class EarlyStoppingModel(NeuralModel):
         name: str,
         **settings: Any,
     ) -> tuple[Any, pd.DataFrame]:
-        schedule = self._schedule(
-            trainer, patience=self.patience, average=len(split[1]) > 0, **settings
-        )
+        schedule = self._schedule(trainer, patience=self.patience, average=True, **settings)
         with progress(f"Training the {name} network", self.epochs) as advance:
             return trainer.fit(weights, schedule, rng, *split, on_epoch=advance)
 
