@@ -31,6 +31,11 @@ def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -
         raise ValueError(f"`{name}` must be {kind} in {interval}, but is {value!r}.")
 
 
+def counted(number: int, one: str, many: str | None = None) -> str:
+    """Write "1 policy" or "1,204 policies"."""
+    return f"1 {one}" if number == 1 else f"{number:,} {many or one + 's'}"
+
+
 def describe_rows(mask: Array, labels: Any = None) -> str:
     """Say how many rows a mask marks and which come first: "4 rows (first: 17, 203, 988)"."""
     rows = np.flatnonzero(mask)

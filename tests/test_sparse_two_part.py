@@ -127,3 +127,15 @@ def test_the_count_as_a_network_input(dispersion):
     assert model.predict(row) == pytest.approx(pmf @ (n * given), rel=1e-6)
     second = pmf @ ((n * model.dispersion_ + n**2) * given**2)
     assert model.predict_variance(row) == pytest.approx(second - model.predict(row) ** 2, rel=1e-6)
+
+
+def test_the_path_ends_where_even_a_dominant_count_is_dropped():
+    rng = np.random.default_rng(0)
+    X, count = rng.uniform(size=(1500, 1)), 1 + rng.poisson(4, 1500)
+    y = np.column_stack([count, rng.gamma(4 * count, np.exp(-0.5 * count))])
+    model = fsk.SparseTwoPart(
+        hidden=(6,), count_effect="network", folds=2, path_length=8, epochs=5, random_state=0
+    )
+    model.set_params(penalty={"frequency": 0}, balance=False).fit(X, y)
+    assert model.selected_features_["severity"] == ["claim count"]
+    assert not model.path_["severity"].iloc[-1].any()

@@ -10,7 +10,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from fs_keras._common import Array, Seed, check_choice, check_number, describe_rows, generator
+from fs_keras._common import (
+    Array,
+    Seed,
+    check_choice,
+    check_number,
+    counted,
+    describe_rows,
+    generator,
+)
 from fs_keras._files import PathLike
 from fs_keras.distributions import TotalCost
 from fs_keras.distributions._counts import COUNT_FAMILIES
@@ -312,7 +320,8 @@ def _severity_rows(policies: Rows, amount: Array, cap: float | None) -> Rows:
             "Every amount is 0. To fit frequency alone, give `y` the count column only."
         )
     if len(paid) < _FEWEST_RELIABLE_CLAIMS:
-        warnings.warn(f"Severity rests on the claims of only {len(paid)} policies.", stacklevel=3)
+        few = counted(len(paid), "policy", "policies")
+        warnings.warn(f"Severity rests on the claims of only {few}.", stacklevel=3)
     severity = np.minimum(amount[paid.policy] / paid.target, cap or np.inf)
     # Fitting in units of the mean claim makes every model indifferent to the currency.
     unit = float(np.average(severity, weights=paid.target))

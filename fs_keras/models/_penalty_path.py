@@ -39,16 +39,17 @@ class Selection:
 
 
 def penalty_grid(
-    rows: Rows, inputs: Array, levels: list[int], constant: Part, families: Families, length: int
+    rows: Rows, inputs: list[tuple[Array, int]], constant: Part, families: Families, length: int
 ) -> Array:
     """Return rising penalties, from under the noise to where no variable is left.
 
     At the constant model a group stays at zero while its gradient's norm is below the penalty.
+    `inputs` pairs each column with its number of levels, which is 0 for a number.
     """
     score, information = families.scores(rows, constant)
     gradients = [
         np.linalg.norm(np.bincount(column.astype(np.intp), score) if count else column @ score)
-        for column, count in zip(inputs.T, levels, strict=True)
+        for column, count in inputs
     ]
     noise = math.sqrt(information.sum()) / len(rows)
     top = max(float(np.max(gradients)) / len(rows), 3 * noise)

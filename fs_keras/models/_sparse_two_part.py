@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from sklearn.preprocessing import scale
 
 from fs_keras._common import Array, check_choice, check_number
 from fs_keras.models._families import Families
@@ -174,7 +175,10 @@ class SparseTwoPart(EarlyStoppingModel):
 
         penalty = part_penalty(self.penalty, rows.part)
         if penalty is None:
-            grid = penalty_grid(rows, inputs, scaling.levels, constant, families, self.path_length)
+            candidates = list(zip(inputs.T, scaling.levels, strict=True))
+            if COUNT_INPUT in path.variables:
+                candidates.append((scale(np.log(rows.volume)), 0))
+            grid = penalty_grid(rows, candidates, constant, families, self.path_length)
             selection = path.cross_validate(grid, rows, families, self.folds, self.relax, rng)
         elif penalty > 0:
             selection = path.select(penalty, rng)

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from fs_keras._common import counted
 from fs_keras.portfolio._encoding import Factor, learn_features
 
 
@@ -14,7 +15,9 @@ def describe_features(X: pd.DataFrame) -> list[tuple[str, str, str]]:
         if isinstance(feature, Factor):
             listed = ", ".join(level[:20] for level in feature.levels[:4])
             listed += ", ..." * (len(feature.levels) > 4)
-            rows.append((name, "factor", f"{len(feature.levels):,} levels: {listed}{missing}"))
+            rows.append(
+                (name, "factor", f"{counted(len(feature.levels), 'level')}: {listed}{missing}")
+            )
         elif column.isna().all():
             rows.append((name, "number", "all missing"))
         else:

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from fs_keras._common import counted
 from fs_keras.portfolio._outcomes import Fault
 from fs_keras.portfolio.files._cells import as_levels, code_key
 from fs_keras.portfolio.files._table_file import TableFile
@@ -38,7 +39,7 @@ def total_claims(
     if orphans.any():
         worth = "" if amount is None else f", worth {table.amount[orphans].sum():,.0f},"
         warnings.warn(
-            f"{orphans.sum():,} claims{worth} match no policy and are left out: "
+            f"No policy matches {counted(orphans.sum(), 'claim')}{worth}. Left out: "
             f"{describe_lines(orphans, cells.index)} of '{claims.name}'.",
             stacklevel=2,
         )

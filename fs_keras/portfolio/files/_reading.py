@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fs_keras._common import counted
 from fs_keras._files import PathLike, refuse_overwriting
 from fs_keras.portfolio._outcomes import Fault, find_faults
 from fs_keras.portfolio._portfolio import Portfolio
@@ -169,11 +170,12 @@ def _read_columns(
     return X, {role: table[name] for role, name in outcomes.items()}, faults
 
 
-def _compare_counts(stated: pd.Series | None, counted: pd.Series) -> None:
-    if stated is not None and (differs := (stated != counted).to_numpy()).any():
+def _compare_counts(stated: pd.Series | None, found: pd.Series) -> None:
+    if stated is not None and (differs := (stated != found).to_numpy()).any():
         warnings.warn(
-            f"For {differs.sum():,} policies, column '{stated.name}' differs from the number of "
-            f"claims in the claim file, which is used: {describe_lines(differs, stated.index)}.",
+            f"For {counted(differs.sum(), 'policy', 'policies')}, column '{stated.name}' differs "
+            "from the number of claims in the claim file, which is used: "
+            f"{describe_lines(differs, stated.index)}.",
             stacklevel=2,
         )
 
@@ -188,7 +190,7 @@ def _set_aside(faults: list[Fault], raw: pd.DataFrame, path: PathLike | None) ->
         why = pd.DataFrame({raw.index.name: raw.index, "problem": reasons}, raw.index)
         write_table([pd.concat([why, raw], axis=1)[~valid]], path)
         warnings.warn(
-            f"{np.sum(~valid):,} impossible rows are left out, and written to '{path}'.",
+            f"Left out, and written to '{path}': {counted(np.sum(~valid), 'impossible row')}.",
             stacklevel=2,
         )
     return valid
