@@ -199,8 +199,8 @@ def test_a_claim_file_is_joined_and_its_disagreements_reported(tmp_path):
     claims.write_text("ID;Paid\n1;10,5\n1;20\n1e+05;7\n9;99\n")
     book = read(tmp_path, policies, claims=claims, **options)
     assert book.y.to_numpy().tolist() == [[2, 30.5], [0, 0], [1, 7]]
-    assert "1 claims, worth 99, match no policy and are left out: line 5" in book.notes[1]
-    assert "For 1 policies, column 'N' differs" in book.notes[2]
+    assert "No policy matches 1 claim, worth 99. Left out: line 5" in book.notes[1]
+    assert "For 1 policy, column 'N' differs" in book.notes[2]
     with pytest.raises(ValueError, match="'Id' must differ between policies"):
         read(tmp_path, policies + "001,35,0\n", claims=claims, **options)
     claims.write_text("ID,Paid\n1,-4\n")

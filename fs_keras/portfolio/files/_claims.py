@@ -37,7 +37,7 @@ def total_claims(
             faults.append(Fault(name, "be 0 or more", found, own.isin(theirs[unusable]).to_numpy()))
     orphans = (~theirs.isin(own) | theirs.isna()).to_numpy()
     if orphans.any():
-        worth = "" if amount is None else f", worth {table.amount[orphans].sum():,.0f},"
+        worth = "" if amount is None else f", worth {table.amount[orphans].sum():,.0f}"
         warnings.warn(
             f"No policy matches {counted(orphans.sum(), 'claim')}{worth}. Left out: "
             f"{describe_lines(orphans, cells.index)} of '{claims.name}'.",
