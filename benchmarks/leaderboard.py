@@ -44,21 +44,20 @@ def french(features: str = "raw", share: float = 1.0) -> fsk.Portfolio:
 
 
 @study.step
-def french_fit(name: str, seed: int) -> tuple[np.ndarray, float]:
-    """Return each test policy's Poisson deviance times 100, and the seconds of the fit."""
+def french_fit(name: str, seed: int) -> np.ndarray:
+    """Return each test policy's Poisson deviance times 100."""
     book = french("glm1" if name == "GLM on GLM1 features" else "raw", study.size(1, 0.05))
     counts = fsk.Portfolio(book.X, book.y["count"], book.exposure, test_rows=book.test_rows)
     model = MODELS.get(name, fsk.GLM())
     result = fsk.compare({name: sklearn.clone(model).set_params(random_state=seed)}, counts)
     losses = 200 * special.kl_div(result.test.y["count"], result.predictions[name]["count"])
-    return losses.to_numpy(), result.table.fit_seconds.item()
+    return losses.to_numpy()
 
 
 def french_table() -> pd.DataFrame:
     """Rank our models, LightGBM and the published figures."""
     names = [*list(MODELS)[: study.size(None, 5)], "GLM on GLM1 features"]
-    fits = {name: [french_fit(name, seed) for seed in range(SEEDS)] for name in names}
-    losses = {name: np.array([loss for loss, _ in own]) for name, own in fits.items()}
+    losses = {name: np.array([french_fit(name, seed) for seed in range(SEEDS)]) for name in names}
     best, rows = min(losses, key=lambda name: losses[name].mean()), {}
     for name, own in losses.items():
         gap = fsk.metrics.paired_difference(own.mean(axis=0), losses[best].mean(axis=0))
@@ -66,11 +65,10 @@ def french_table() -> pd.DataFrame:
             spread(own.mean(axis=1)),
             "" if name == best else f"{gap.mean:.3f} ({gap.low:.3f}, {gap.high:.3f})",
             "best" if name == best else "worse" if gap.low > 0 else "tie",
-            f"{np.mean([seconds for _, seconds in fits[name]]):.0f} s",
         )
     for name, (deviance, source) in QUOTED.items():
-        rows[deviance, f"*{name}*"] = (f"*{deviance:.3f}*", f"*quoted from {source}*", "", "")
-    columns = ["Test deviance × 100", "Gap to the best (95% interval)", "Verdict", "Fit"]
+        rows[deviance, f"*{name}*"] = (f"*{deviance:.3f}*", f"*quoted from {source}*", "")
+    columns = ["Test deviance × 100", "Gap to the best (95% interval)", "Verdict"]
     return pd.DataFrame.from_dict(
         {key[1]: rows[key] for key in sorted(rows)}, "index", columns=columns
     )

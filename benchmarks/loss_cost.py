@@ -61,10 +61,7 @@ def paper_model(name: str, seed: int) -> Any:
 def claimants(variables: str, scenario: str = "All features") -> fsk.Portfolio:
     """Return the paper's sample: a row for each claim, whose cost is its amount times the count."""
     policies, claims = fsk.datasets.load_fremtpl2_tables()
-    table = policies.merge(claims, on="IDpol").drop(columns="IDpol")
-    table = table[
-        ~table.assign(**{n: table[n].clip(upper=cap) for n, cap in CAPS.items()}).duplicated()
-    ]
+    table = policies.merge(claims, on="IDpol").drop_duplicates().drop(columns="IDpol")
     table["ClaimAmount"] = table.ClaimAmount.clip(upper=table.ClaimAmount.quantile(0.9999))
     if variables == "capped":
         table = table.assign(**{name: table[name].clip(upper=cap) for name, cap in CAPS.items()})
@@ -218,7 +215,7 @@ def main() -> None:
     with study.figure("actual-expected") as (ax,):
         for name in names:
             bands = metrics.calibration(*test_costs(name, "capped", "All features", 0).to_numpy().T)
-            ax.loglog(
+            ax.plot(
                 bands.expected / bands.exposure, bands.actual / bands.exposure, "o-", label=name
             )
         ax.axline((1000, 1000), (2000, 2000), color="black", linestyle=":")

@@ -22,6 +22,7 @@ SECTION_4 = PAPER | {
     "batch_size": 128,
     "learning_rate": 0.001,
     "subsample": False,
+    "validation_fraction": 0,
 }
 TABLE_4 = {
     "Frequency MAE": (0.2167, 0.2167, 0.1513),
@@ -68,9 +69,7 @@ def surfaces(cost: TotalCost) -> dict[str, np.ndarray]:
 def two_features(seed: int) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]:
     """Return one draw of Table 4, with each model's surfaces and NeurFS's history."""
     X, y = simulate((study.size(40_000, 4000), 2), 0.2, 0.5, seed)
-    network = fsk.NeurFS(
-        epochs=study.size(50, 3), validation_fraction=0, random_state=seed, **SECTION_4
-    )
+    network = fsk.NeurFS(epochs=study.size(50, 3), random_state=seed, **SECTION_4)
     models = {"iGLM": glm(False), "dGLM": glm(True), "NeurFS": network, "True form": glm(True)}
     models["NeurFS, γ = 0"] = sklearn.clone(network).set_params(dependent=False)
     table, fitted, true = {}, {}, surfaces(truth(GRID, 0.2, 0.5))
@@ -92,7 +91,7 @@ def two_features(seed: int) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any
 def hundred_features() -> tuple[list[float], dict[str, Any]]:
     """Return π, γ and φ for p = 100, and their paths."""
     X, y = simulate((study.size(1_000_000, 4000), 100), 0.25, 0.3, seed=0)
-    model = fsk.NeurFS(epochs=study.size(50, 1), patience=3, random_state=0, **SECTION_4).fit(X, y)
+    model = fsk.NeurFS(epochs=study.size(50, 1), random_state=0, **SECTION_4).fit(X, y)
     return [model.zero_inflation_, model.gamma_, model.dispersion_], model.history_
 
 
@@ -136,7 +135,7 @@ def tuned(seed: int) -> dict[str, fsk.NeurFS]:
         "batch_size": [256, 512, 1024],
         "hidden": [(50, 50), (100, 100)],
     }
-    model = fsk.NeurFS(epochs=study.size(100, 2), patience=5, random_state=seed, **PAPER)
+    model = fsk.NeurFS(epochs=study.size(100, 2), patience=20, random_state=seed, **PAPER)
     cv = ShuffleSplit(1, test_size=0.2, random_state=seed)
     search = GridSearchCV(model, study.size(grid, {}), scoring=log_likelihoods, cv=cv, refit=False)
     results = search.fit(train.X, train.y, exposure=train.exposure).cv_results_
@@ -150,30 +149,50 @@ def tuned(seed: int) -> dict[str, fsk.NeurFS]:
     }
 
 
-def french_scores(seed: int) -> tuple[pd.DataFrame, metrics.GiniMatrix]:
-    """Return one split's Tables 8 and 9, and its Table 10."""
+def french_scores(seed: int) -> tuple[pd.DataFrame, metrics.GiniMatrix, metrics.GiniMatrix]:
+    """Return one split's Tables 8 and 9, and its Table 10 for costs and for counts."""
     halves = dict(zip(("training", "test"), french().split(0.5, seed), strict=True))
     train = halves["training"]
     models = {
         name: [glm(name == "dGLM").fit(train.X, train.y, train.exposure)] * 2
         for name in ("iGLM", "dGLM")
     }
-    table, prices = {}, {}
+    table, prices, frequencies = {}, {}, {}
     for name, parts in (models | {"NeurFS": tuned(seed).values()}).items():
         row = table[name] = {}
         for half, book in halves.items():
             counts, claims = (part.predict_distribution(book.X, book.exposure) for part in parts)
             cost = replace(claims, count_family=counts.count_family, rate=counts.rate)
             (count, amount), paid = book.y.to_numpy().T, book.y.amount.to_numpy() > 0
-            row[f"Deviance × 100, {half}"] = 100 * metrics.poisson_deviance(
-                count, cost.count_family.mean(cost.rate)
-            )
+            prices[name], frequencies[name] = cost.mean(), cost.count_family.mean(cost.rate)
+            deviance = metrics.poisson_deviance(count, frequencies[name])
+            row[f"Deviance × 100, {half}"] = 100 * deviance
             for label, error in (("MAE", metrics.mae), ("RMSE", metrics.rmse)):
                 row[f"Severity {label}, {half}"] = error(
                     amount[paid] / count[paid], cost.severity(count)[paid]
                 )
-            prices[name] = cost.mean()
-    return pd.DataFrame(table), metrics.gini_matrix(halves["test"].y.amount, prices)
+    return pd.DataFrame(table), *map(metrics.gini_matrix, (amount, count), (prices, frequencies))
+
+
+@study.step
+def other_leads(seed: int) -> pd.DataFrame:
+    """Return the lead over the GLM of other frequency models, to place the cause of NeurFS's."""
+    train, test = french().split(0.5, seed)
+    unstopped = {"validation_fraction": 0, "learning_rate": 0.001, "batch_size": 1024}
+    models = {
+        "GLM": glm(False),
+        "NeurFS, all 100 epochs": fsk.NeurFS(subsample=False, **unstopped, **PAPER),
+        "NeurFS, our defaults": fsk.NeurFS(),
+        "GLM, bonus-malus as a factor": glm(False).set_params(categorical=["BonusMalus"]),
+        "FusedNet": fsk.FusedNet(),
+    }
+    deviance = {}
+    for name, model in list(models.items())[: study.size(None, 2)]:
+        model.set_params(random_state=seed).fit(train.X, train.y["count"], train.exposure)
+        expected = model.predict(test.X, test.exposure)
+        deviance[name] = 100 * metrics.poisson_deviance(test.y["count"], expected)
+    lead = deviance.pop("GLM") - pd.Series(deviance)
+    return lead.to_frame("Lead over the GLM in test deviance × 100")
 
 
 def simulations() -> list[tuple[str, str, str, str]]:
@@ -235,13 +254,13 @@ def simulations() -> list[tuple[str, str, str, str]]:
             "Cost MAE of NeurFS",
             "0.0912",
             spread(error),
-            verdict(error.mean() - 2 * error.std() < 0.0912, True),
+            verdict(error.mean() - 2 * error.std() < 0.0912),
         ),
         (
-            "Without γ it is worse (Remark 1)",
+            "Cost MAE without γ is higher (Remark 1)",
             "0.757",
             spread(independent),
-            verdict(independent.mean() > error.mean()),
+            verdict(bool(np.all(independent > error)), independent.mean() > error.mean()),
         ),
         (
             "Recovers 0.25, 0.3, 1 at p = 100",
@@ -274,8 +293,9 @@ def french_study() -> list[tuple[str, str, str, str]]:
         for s in seeds
     }
     study.table("table7", pd.DataFrame(chosen), "Rate, batch, layers")
-    tables, ginis = zip(*map(french_scores, seeds), strict=True)
+    tables, ginis, count_ginis = zip(*map(french_scores, seeds), strict=True)
     study.table("tables8-9", summarise(tables, 2))
+    study.table("leads", summarise(map(other_leads, seeds), 2), "Model")
     study.table("table10", summarise([gini.index for gini in ginis], 2))
     with study.figure("importance", 1, 2) as axes:
         sample = french().X.sample(study.size(300, 10), random_state=0)
@@ -291,7 +311,10 @@ def french_study() -> list[tuple[str, str, str, str]]:
         np.array([t.dGLM[row] - t.NeurFS[row] for t in tables])
         for row in ("Deviance × 100, test", "Severity MAE, test")
     )
-    wins = sum(gini.minimax == "NeurFS" for gini in ginis)
+    wins = {
+        target: sum(gini.minimax == "NeurFS" for gini in own)
+        for target, own in (("costs", ginis), ("counts", count_ginis))
+    }
     return [
         (
             "Lead over the GLM in test deviance × 100",
@@ -305,11 +328,14 @@ def french_study() -> list[tuple[str, str, str, str]]:
             spread(gain, 0),
             verdict(gain.min() > 60, gain.min() > 0),
         ),
-        (
-            "The Gini minimax chooses NeurFS",
-            "yes",
-            f"in {wins} of {len(ginis)} splits",
-            verdict(wins == len(ginis), wins > len(ginis) / 2),
+        *(
+            (
+                f"The Gini minimax on {target} chooses NeurFS",
+                "yes" if target == "costs" else "implied",
+                f"in {won} of {len(seeds)} splits",
+                verdict(won == len(seeds), won > len(seeds) / 2),
+            )
+            for target, won in wins.items()
         ),
     ]
 

@@ -20,13 +20,24 @@ README = {
 }
 
 
+def simulate(seed: int) -> fsk.Portfolio:
+    """Draw one portfolio."""
+    return fsk.datasets.simulate_motor(study.size(50_000, 5000), random_state=seed, **TRUTH)
+
+
+def gamma_given_truth(book: fsk.Portfolio) -> float:
+    """Estimate γ with the true severity function known, so that only the draw's luck is left."""
+    claimants = book.take(book.y["count"].to_numpy() > 0)
+    scale = fsk.datasets.true_motor_cost(claimants.X, **TRUTH).severity(0)
+    y = claimants.y.assign(amount=claimants.y.amount / scale)
+    return fsk.Constant(dependent=True, balance=False).fit(claimants.X, y).gamma_
+
+
 @study.step
 def draw(seed: int) -> dict[str, float]:
     """Fit with γ and refit without, and measure the squared error that γ saves on new policies."""
-    train, test = (
-        fsk.datasets.simulate_motor(study.size(50_000, 5000), random_state=2 * seed + half, **TRUTH)
-        for half in (0, 1)
-    )
+    train, test = simulate(2 * seed), simulate(2 * seed + 1)
+    default = fsk.SharedTrunk(epochs=study.size(100, 2), random_state=seed)
     dependent, independent = (
         fsk.SharedTrunk(dependent=on, epochs=study.size(100, 2), random_state=seed, **README).fit(
             train.X, train.y, train.exposure
@@ -41,6 +52,8 @@ def draw(seed: int) -> dict[str, float]:
 
     return {
         "gamma": dependent.gamma_,
+        "default": default.fit(train.X, train.y, train.exposure).gamma_,
+        "given_truth": gamma_given_truth(train),
         "error": dependent.gamma_standard_error_,
         "observed": saving(test.y.amount),
         "true": saving(fsk.datasets.true_motor_cost(test.X, test.exposure, **TRUTH).mean()),
@@ -48,13 +61,23 @@ def draw(seed: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    runs = pd.DataFrame([draw(seed) for seed in range(study.size(20, 2))])
+    runs = pd.DataFrame([draw(seed) for seed in range(study.size(60, 2))])
+    estimators = {
+        "gamma": "SharedTrunk, the README's settings",
+        "default": "SharedTrunk, our defaults",
+        "given_truth": "The true severity function",
+    }
+    means = {
+        f"First {len(own)} draws": own.apply(lambda g: f"{g.mean():.4f} ({g.sem():.4f})")
+        for own in (runs[list(estimators)].rename(columns=estimators)[:n] for n in (20, 60))
+    }
+    study.table("means", pd.DataFrame(means), "Mean γ (standard error)")
     miss = runs.gamma - TRUTH["gamma"]
     covered, near = int((miss.abs() < 1.96 * runs.error).sum()), int((miss.abs() < 0.01).sum())
     with study.figure("gamma") as (ax,):
         ax.errorbar(runs.index, runs.gamma, 1.96 * runs.error, fmt="o")
         ax.axhline(TRUTH["gamma"], color="black", linestyle=":")
-        ax.set(xlabel="Seed", ylabel="γ, with its 95% interval", xticks=runs.index[::5])
+        ax.set(xlabel="Seed", ylabel="γ, with its 95% interval", xticks=runs.index[::10])
     savings = [
         (
             f"Squared error saved against {label} (%)",

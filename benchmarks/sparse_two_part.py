@@ -12,6 +12,8 @@ from fs_keras import metrics
 study = Study("sparse_two_part", meps="a folder with the official MEPS files of 2008 to 2011")
 PROCEDURES = {"Our default": {}, "The paper's": {"folds": 10, "relax": False}}
 SEEDS = {"Our default": study.size(10, 1), "The paper's": study.size(5, 1)}
+# Counts in the hundreds leave so little noise that the refit goes on improving for long.
+LONG_REFIT = {"epochs": 2000, "patience": 200}
 SMALL = study.size({}, {"path_length": 3, "folds": 2, "epochs": 3})
 
 
@@ -42,9 +44,8 @@ def selection(name: str, procedure: str, seed: int) -> dict[str, Any]:
     rng = np.random.default_rng(seed)
     X, terms, (intercept, *slopes), units = frequency_simulation(name, rng)
     count = rng.poisson(np.exp(intercept + terms @ slopes))
-    model = fsk.SparseTwoPart(
-        hidden=(units,), balance=False, random_state=seed, **PROCEDURES[procedure] | SMALL
-    )
+    settings = PROCEDURES[procedure] | LONG_REFIT | SMALL
+    model = fsk.SparseTwoPart(hidden=(units,), balance=False, random_state=seed, **settings)
     result = {"model": model.fit(X[:1400], count[:1400])}
     result["exact"] = model.selected_features_["frequency"] == list(terms)
     true_form = fsk.GLM().fit(terms[:1400], count[:1400]).predict(terms)

@@ -1,7 +1,9 @@
 """Speed, as ratios from one run. Run it while the machine does nothing else."""
 
 import json
+import resource
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -205,7 +207,29 @@ def shared_trunk(epochs: int) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
 
 
+@study.step
+def whole_command() -> tuple[str, str]:
+    """Run `fs-keras compare fremtpl2`, and return its leaderboard, and its time and memory."""
+    command = [
+        sys.executable,
+        "-m",
+        "fs_keras",
+        "compare",
+        "fremtpl2",
+        "--out",
+        study.folder / "report",
+    ]
+    done, took = timed(partial(subprocess.run, command, capture_output=True, text=True, check=True))
+    # This runs before any other child process, and Linux reports kilobytes.
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024 / 1e9
+    cost = f"Twelve models and the report take {took / 60:.1f} minutes and {peak:.1f} GB."
+    return f"```text\n{done.stdout}```", cost
+
+
 if __name__ == "__main__":
+    if not study.quick:
+        for key, text in zip(("leaderboard", "command"), whole_command(), strict=True):
+            study.text(key, text)
     study.table("fit", frequency_fit(), "Model")
     study.table("loop", training_loop(), "Loop")
     study.table("arithmetic", arithmetic(), "Network")

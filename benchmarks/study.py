@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import cpu_count
 from matplotlib.figure import Figure
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -89,7 +90,8 @@ class Study:
     @contextmanager
     def figure(self, key: str, rows: int = 1, columns: int = 1, **subplot: Any) -> Iterator[Any]:
         """Yield a flat array of axes, and save the picture."""
-        figure = Figure(figsize=(4.2 * columns, 3.3 * rows), layout="constrained")
+        size = (7, 4.4) if rows == columns == 1 else (4.2 * columns, 3.3 * rows)
+        figure = Figure(figsize=size, layout="constrained")
         yield figure.subplots(rows, columns, squeeze=False, subplot_kw=subplot).ravel()
         folder = self.folder if self.quick else ROOT / "docs" / "images"
         folder.mkdir(exist_ok=True)
@@ -98,9 +100,8 @@ class Study:
     def finish(self) -> None:
         """Save the results with the command and its running time, and update the docs."""
         minutes = sum(self._seconds.values()) / 60
-        machine = (
-            f"{os.cpu_count()} cores ({platform.machine()}), Python {platform.python_version()}"
-        )
+        cores = "one core" if cpu_count() == 1 else f"{cpu_count()} cores"
+        machine = f"{cores} ({platform.machine()}), Python {platform.python_version()}"
         self.text(
             "run", f"`python benchmarks/{self.name}.py` took {minutes:.1f} minutes on {machine}."
         )
