@@ -171,7 +171,7 @@ def test_limits_on_levels_and_workbooks(tmp_path, monkeypatch):
 def test_dropped_rows_are_written_with_their_lines(tmp_path):
     book = read(tmp_path, CLEAN.replace("12000", "-5"), drop_invalid=tmp_path / "bad.csv")
     assert list(book.X.index) == [2, 3, 5]
-    assert "1 impossible rows" in book.notes[-1]
+    assert "1 impossible row." in book.notes[-1]
     rejected = pd.read_csv(tmp_path / "bad.csv", dtype=str).iloc[0]
     assert (rejected.line, rejected.Zone, rejected.Paid) == ("4", "007", "-5")
 
