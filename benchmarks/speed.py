@@ -187,8 +187,9 @@ def shared_trunk(epochs: int) -> pd.DataFrame:
         )
 
     results = {"insurance-frequency-severity 0.2.9": (peer["epoch"], np.array(peer["rate"]))}
-    for label, subsample in (("SharedTrunk, every row", False), ("SharedTrunk, subsampled", True)):
-        model = fsk.SharedTrunk(batch_size=512, subsample=subsample, patience=None, random_state=0)
+    theirs = {"learning_rate": 1e-3, "weight_decay": 0, "balance_losses": True, "subsample": False}
+    for label, settings in (("SharedTrunk, its settings", theirs), ("SharedTrunk, ours", {})):
+        model = fsk.SharedTrunk(batch_size=512, random_state=0, **settings)
         model.set_params(epochs=1).fit(X, train.y, train.exposure)  # compiles
         short, long = (
             timed(partial(model.set_params(epochs=n).fit, X, train.y, train.exposure))[1]

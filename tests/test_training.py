@@ -66,3 +66,13 @@ def test_bad_data_is_named(data):
         nn.train(model, data[0][0], data[1])
     with pytest.raises(ValueError, match="finite"):
         nn.train(model, data[0], data[1] * np.nan)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(40_000, 3), (1100, 3000)])
+def test_blockwise_predictions_are_the_models_own(rows, columns):
+    rng = np.random.default_rng(0)
+    model, _ = nn.build_neurfs(columns, hidden=(4,), seed=0)
+    model.get_layer("output").kernel.assign(rng.normal(size=(4, 1)))
+    inputs = [rng.normal(size=(rows, columns)), rng.uniform(0.1, 1, (rows, 1))]
+    predicted = CompiledModel(model).predict(read_weights(model), inputs)
+    np.testing.assert_allclose(predicted, model(inputs), atol=1e-4)

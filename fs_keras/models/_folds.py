@@ -1,11 +1,8 @@
-"""Training and scoring networks on several folds at once."""
+"""Scoring networks on held-out rows."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
-from joblib import cpu_count
 from scipy import special
 
 from fs_keras._common import Array
@@ -13,20 +10,6 @@ from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.metrics._errors import unit_deviance
 from fs_keras.models._families import Families
 from fs_keras.models._rows import Rows
-
-Result = TypeVar("Result")
-
-
-def in_threads(function: Callable[..., Result], *arguments: Iterable[Any]) -> list[Result]:
-    """Map over the cores. One small network cannot use several, but several networks can."""
-    jobs = list(zip(*arguments, strict=True))
-    if len(jobs) == 1:
-        return [function(*jobs[0])]  # here, where Ctrl-C can reach it
-    pool = ThreadPoolExecutor(cpu_count())
-    try:
-        return list(pool.map(lambda job: function(*job), jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def held_out_mean(

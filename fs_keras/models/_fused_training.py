@@ -11,9 +11,10 @@ import pandas as pd
 
 from fs_keras._common import Array, draw_seed
 from fs_keras._progress import progress
+from fs_keras._threads import in_threads
 from fs_keras.metrics import paired_difference
 from fs_keras.models._families import Families
-from fs_keras.models._folds import held_out_mean, in_threads, row_deviance
+from fs_keras.models._folds import held_out_mean, row_deviance
 from fs_keras.models._fused_linear import linear_tables
 from fs_keras.models._fused_tables import FusedTables
 from fs_keras.models._knots import Axis

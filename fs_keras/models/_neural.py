@@ -10,9 +10,9 @@ import pandas as pd
 
 from fs_keras._common import Array, check_choice, check_number, draw_seed
 from fs_keras._progress import progress
+from fs_keras._threads import in_threads
 from fs_keras.models._base import FrequencySeverityModel
 from fs_keras.models._families import Families
-from fs_keras.models._folds import in_threads
 from fs_keras.models._network import Blueprint, Network
 from fs_keras.models._part import Part
 from fs_keras.models._rows import Rows

@@ -11,8 +11,9 @@ import pandas as pd
 
 from fs_keras._common import Array
 from fs_keras._progress import progress
+from fs_keras._threads import in_threads
 from fs_keras.models._families import Families
-from fs_keras.models._folds import held_out_mean, in_threads, row_deviance
+from fs_keras.models._folds import held_out_mean, row_deviance
 from fs_keras.models._part import Part
 from fs_keras.models._rows import Rows
 

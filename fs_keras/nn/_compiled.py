@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fs_keras._common import Array, chunks
+from fs_keras._threads import in_threads
 from fs_keras.nn._backend import Tensor, jit, keras, ops, value_and_gradient
 from fs_keras.nn._group_lasso import GroupLasso
 from fs_keras.nn._layers import SharedParameter
 from fs_keras.nn._losses import JointLoss
 
-# Every prediction is padded to this many rows, so it is compiled once, and a row's result does
-# not depend on how many others come with it.
-PREDICTION_ROWS = 2048
+# A prediction loops over blocks of one size inside a padded call of one size. So it is compiled
+# once, and a row's result does not depend on how many others come with it.
+_BLOCK_ROWS = 512
+_MOST_CALL_ROWS, _MOST_CALL_CELLS = 2**14, 2**20
 
 
 class Weights(NamedTuple):
@@ -90,7 +92,7 @@ class CompiledModel:
         is_joint = isinstance(self.loss, JointLoss)
         monitored = JointLoss(self.loss.frequency, self.loss.severity) if is_joint else self.loss
         self.run_epoch = jit(self._run_epoch)
-        self._forward = jit(lambda weights, inputs: self._call(weights, inputs, training=False)[0])
+        self._forward = jit(self._forward_blocks)
         self._monitored_loss = jit(monitored.call)
 
     @property
@@ -110,14 +112,20 @@ class CompiledModel:
         """Return the model's output for every row."""
         weights = tensors(Weights(*weights))
         outputs = np.empty((len(inputs[0]), self.model.outputs[0].shape[1]), dtype="float32")
-        for part in chunks(len(outputs), PREDICTION_ROWS):
-            batch = [padded(values[part], PREDICTION_ROWS) for values in inputs]
-            outputs[part] = np.asarray(self._forward(weights, batch))[: part.stop - part.start]
+        most_rows = min(_MOST_CALL_CELLS // self.model.inputs[0].shape[1], _MOST_CALL_ROWS)
+        size = math.ceil(most_rows / _BLOCK_ROWS) * _BLOCK_ROWS
+
+        def fill(part: slice) -> None:
+            batch, rows = [padded(values[part], size) for values in inputs], part.stop - part.start
+            blocks = ops.convert_to_tensor(np.int32(math.ceil(rows / _BLOCK_ROWS)))
+            outputs[part] = np.asarray(self._forward(weights, batch, blocks))[:rows]
+
+        in_threads(fill, chunks(len(outputs), size))
         return outputs
 
     def row_losses(self, weights: Weights, inputs: Sequence[Array], target: Array) -> Array:
         """Return each row's loss, without penalties."""
-        outputs, size = self.predict(weights, inputs), 8 * PREDICTION_ROWS
+        outputs, size = self.predict(weights, inputs), _MOST_CALL_ROWS
         losses = np.empty(len(target))
         for part in chunks(len(target), size):
             values = self._monitored_loss(padded(target[part], size), padded(outputs[part], size))
@@ -130,7 +138,7 @@ class CompiledModel:
         values = self._by_variable(weights)
         variables = (inner.trainable_variables, inner.non_trainable_variables)
         own = tensors([[values[id(variable)] for variable in group] for group in variables])
-        parts = chunks(max(len(features), 1), 8 * PREDICTION_ROWS)
+        parts = chunks(max(len(features), 1), _MOST_CALL_ROWS)
         return np.concatenate([inner.stateless_call(*own, features[part])[0] for part in parts])
 
     def shared_parameters(self, weights: Weights) -> dict[str, float]:
@@ -149,6 +157,18 @@ class CompiledModel:
     def _call(self, weights: Weights, inputs: list[Tensor], training: bool) -> tuple[Tensor, Any]:
         structured = keras.tree.pack_sequence_as(self.model.input, inputs)
         return self.model.stateless_call(*weights, structured, training=training)
+
+    def _forward_blocks(self, weights: Weights, inputs: list[Tensor], blocks: Tensor) -> Tensor:
+        """Predict the first `blocks` blocks, each of which fits in the processor's cache."""
+        inputs = [ops.reshape(values, (-1, _BLOCK_ROWS, values.shape[1])) for values in inputs]
+
+        def step(index: Tensor, outputs: Tensor) -> Tensor:
+            output, _ = self._call(weights, [values[index] for values in inputs], training=False)
+            return ops.slice_update(outputs, [index, 0, 0], output[None])
+
+        width = self.model.outputs[0].shape[1]
+        outputs = ops.fori_loop(0, blocks, step, ops.zeros((*inputs[0].shape[:2], width)))
+        return ops.reshape(outputs, (-1, width))
 
     def _run_epoch(
         self, state: AdamState, data: list[Tensor], plan: EpochPlan
