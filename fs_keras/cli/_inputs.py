@@ -24,10 +24,10 @@ def make_models(names: str, settings: list[str] | None) -> dict[str, Any]:
 
 def load_portfolio(data: str, options: dict[str, Any], invalid_rows: Path) -> Portfolio:
     """Load a built-in data set or read a file, and say what was understood."""
-    reading = {name: options[name] for name in (*_ROLES, *FILE_FORM)}
-    selections = {name: split_names(options[name]) for name in _SELECTIONS}
+    reading: dict[str, Any] = {name: options[name] for name in (*_ROLES, *FILE_FORM)}
+    reading |= {name: split_names(options[name]) for name in _SELECTIONS}
     if data.lower() in datasets._BY_NAME and not Path(data).is_file():
-        if given := [name for name, value in (reading | selections).items() if value]:
+        if given := [name for name, value in reading.items() if value]:
             raise ValueError(f"--{given[0]} is for files, but '{data}' is a built-in data set.")
         book = datasets._BY_NAME[data.lower()]()
     elif not Path(data).exists():
@@ -35,7 +35,7 @@ def load_portfolio(data: str, options: dict[str, Any], invalid_rows: Path) -> Po
         raise FileNotFoundError(f"'{data}' is neither a file nor a built-in data set ({names}).")
     else:
         drop_invalid = invalid_rows if options["drop_invalid"] else None
-        book = read_portfolio(data, drop_invalid=drop_invalid, **(reading | selections))
+        book = read_portfolio(data, drop_invalid=drop_invalid, **reading)
     print(_summary(book), file=sys.stderr)
     return book
 

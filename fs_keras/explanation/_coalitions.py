@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fs_keras._common import Array, chunks
+from fs_keras._threads import in_threads
 from fs_keras.explanation._games import Game
 
 MOST_EXACT_PLAYERS = 12
@@ -32,25 +33,35 @@ def shapley_values(
 
 def _mean_over_background(game: Game, own: Array, reference: Array, ranks: Array) -> Array:
     values, starts = np.zeros(own.shape[:2]), reference.sum(axis=1)
+
+    def play(row: Array, other: Array, players: Array) -> Array:
+        """Return the players' values in pairs that have equally many."""
+        size = players.shape[1]
+        is_exact = size <= MOST_EXACT_PLAYERS
+        members = _all_coalitions(size) if is_exact else _growing_coalitions(size)
+        # The first column adds the background row's sum, and the others swap one feature each.
+        mixing = np.column_stack([np.ones(len(members)), members]).astype(own.dtype)
+
+        def attribute(part: slice) -> Array:
+            rows, others, who = row[part, None], other[part, None], players[part]
+            changes = np.hstack([starts[others], own[rows, who] - reference[others, who]])
+            outputs = game.head((mixing @ changes).reshape(-1, own.shape[2]))
+            by_pair = outputs.astype(float).reshape(len(rows), -1)
+            return _weigh_gains(by_pair) if is_exact else _average_gains(by_pair)
+
+        pairs_per_batch = _CELLS_PER_BATCH // (len(members) * max(own.shape[2], 16))
+        return np.vstack(in_threads(attribute, chunks(len(row), pairs_per_batch)))
+
     differs = np.any(own[:, None] != reference[None], axis=3)
     sizes = differs.sum(axis=2)
     for size in np.unique(sizes[sizes > 0]).tolist():
         row, other = np.nonzero(sizes == size)
         players = np.nonzero(differs[row, other])[1].reshape(-1, size)
-        if size <= MOST_EXACT_PLAYERS:
-            members, attribute = _all_coalitions(size), _weigh_gains
-        else:
-            members, attribute = _growing_coalitions(size), _average_gains
+        if size > MOST_EXACT_PLAYERS:
             order = np.argsort(ranks[:, other[:, None], players], axis=2)
             players = np.take_along_axis(players[None], order, axis=2).reshape(-1, size)
             row, other = np.tile(row, _PERMUTATIONS), np.tile(other, _PERMUTATIONS)
-        # The first column adds the background row's sum, and the others swap one feature each.
-        mixing = np.column_stack([np.ones(len(members)), members]).astype(own.dtype)
-        for part in chunks(len(row), _CELLS_PER_BATCH // (len(members) * max(own.shape[2], 16))):
-            rows, others, who = row[part, None], other[part, None], players[part]
-            changes = np.hstack([starts[others], own[rows, who] - reference[others, who]])
-            outputs = game.head((mixing @ changes).reshape(-1, own.shape[2]))
-            np.add.at(values, (rows, who), attribute(outputs.astype(float).reshape(len(rows), -1)))
+        np.add.at(values, (row[:, None], players), play(row, other, players))
     return values / len(reference)
 
 
