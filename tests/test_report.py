@@ -90,3 +90,11 @@ def test_a_model_keeps_its_colour_and_lines_show_the_data(result):
     totals = result.test.y.assign(years=result.test.exposure).groupby(result.test.X[COLUMN]).sum()
     assert np.allclose(axes[2].lines[0].get_ydata(), totals["count"] / totals.years)
     matplotlib.pyplot.close("all")
+
+
+def test_shares_of_exposure_have_no_ticks_past_one_hundred_percent():
+    rng = np.random.default_rng(0)
+    model = quick_model("fused").fit(rng.uniform(size=(500, 1)) > 0.9, rng.poisson(1, 500))
+    ax = fsk.plots.relativities(model, "x0")
+    assert 50 <= ax.figure.axes[1].get_yticks().max() <= 100
+    matplotlib.pyplot.close("all")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from fs_keras.models._catalogue import MODELS
 
@@ -100,6 +101,9 @@ def volume_bars(
         np.arange(len(heights)) if positions is None else positions, heights, width, color=PALE
     )
     behind.set(ylabel=f"{label}, bars", ylim=(0, 2.5 * np.max(heights)))
+    # The room above the bars has no ticks, which for shares would run past 100%.
+    ticks = MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, np.max(heights))
+    behind.set_yticks(ticks[ticks <= 2 * np.max(heights)])
     behind.spines["top"].set_visible(False)
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
