@@ -21,6 +21,20 @@ def test_trees_can_be_the_base_and_are_saved_with_it(book, tmp_path):
     assert_allclose(cann.predict(book.X), fit(trees, book).predict(book.X), rtol=1e-5)
 
 
+@pytest.mark.xdist_group("cann")
+def test_cann_networks_do_not_stall_beside_their_glm():
+    train, test = (
+        fsk.datasets.simulate_motor(20_000, frequency=0.3, random_state=seed) for seed in (0, 5)
+    )
+
+    def deviance(model):
+        model.fit(train.X, train.y["count"], train.exposure)
+        return fsk.metrics.poisson_deviance(test.y["count"], model.predict(test.X, test.exposure))
+
+    networks = [deviance(fsk.CANN(members=1, random_state=seed)) for seed in range(4)]
+    assert deviance(fsk.GLM()) - np.mean(networks) > 0.0065  # 0.005 at ANN's learning rate
+
+
 def test_a_hybrid_learns_from_its_base(large_book):
     # With one constant hidden unit, the base is the only way for a feature to reach the output.
     model = fsk.Hybrid(frequency_hidden=(1,), frequency_activation="softmax", random_state=0)

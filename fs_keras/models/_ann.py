@@ -158,7 +158,7 @@ class CANN(_OnBase):
             is `GLM()`. Training starts from it.
         trainable_base: Learn w, which is otherwise 1.
 
-    The other arguments are those of `ANN`, with four members by default.
+    The other arguments are those of `ANN`, with two members and a lower learning rate by default.
 
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(2000)
@@ -167,7 +167,9 @@ class CANN(_OnBase):
     True
     """
 
-    members: int = 4
+    # The base leaves little gradient at first. Longer steps, mostly noise, then kill the ReLUs.
+    learning_rate: float = 0.001
+    members: int = 2
     trainable_base: bool = False
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:

@@ -20,7 +20,7 @@ from fs_keras.nn._losses import JointLoss
 # A prediction loops over blocks of one size inside a padded call of one size. So it is compiled
 # once, and a row's result does not depend on how many others come with it.
 _BLOCK_ROWS = 512
-_MOST_CALL_ROWS, _MOST_CALL_CELLS = 2**14, 2**20
+_MOST_CALL_ROWS, _MOST_CALL_CELLS = 2**15, 2**20
 
 
 class Weights(NamedTuple):
@@ -112,7 +112,8 @@ class CompiledModel:
         """Return the model's output for every row."""
         weights = tensors(Weights(*weights))
         outputs = np.empty((len(inputs[0]), self.model.outputs[0].shape[1]), dtype="float32")
-        most_rows = min(_MOST_CALL_CELLS // self.model.inputs[0].shape[1], _MOST_CALL_ROWS)
+        columns = sum(tensor.shape[1] for tensor in self.model.inputs)
+        most_rows = min(_MOST_CALL_CELLS // columns, _MOST_CALL_ROWS)
         size = math.ceil(most_rows / _BLOCK_ROWS) * _BLOCK_ROWS
 
         def fill(part: slice) -> None:
