@@ -161,14 +161,15 @@ class CompiledModel:
 
     def _forward_blocks(self, weights: Weights, inputs: list[Tensor], blocks: Tensor) -> Tensor:
         """Predict the first `blocks` blocks, each of which fits in the processor's cache."""
-        inputs = [ops.reshape(values, (-1, _BLOCK_ROWS, values.shape[1])) for values in inputs]
+        shape = (inputs[0].shape[0] // _BLOCK_ROWS, _BLOCK_ROWS)
+        inputs = [ops.reshape(values, (*shape, values.shape[1])) for values in inputs]
 
         def step(index: Tensor, outputs: Tensor) -> Tensor:
             output, _ = self._call(weights, [values[index] for values in inputs], training=False)
             return ops.slice_update(outputs, [index, 0, 0], output[None])
 
         width = self.model.outputs[0].shape[1]
-        outputs = ops.fori_loop(0, blocks, step, ops.zeros((*inputs[0].shape[:2], width)))
+        outputs = ops.fori_loop(0, blocks, step, ops.zeros((*shape, width)))
         return ops.reshape(outputs, (-1, width))
 
     def _run_epoch(
