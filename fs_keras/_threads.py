@@ -2,23 +2,33 @@
 
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from joblib import cpu_count
 
 Result = TypeVar("Result")
-_NAME = "fs_keras"
+_worker = threading.local()
 
 
 def in_threads(function: Callable[..., Result], *arguments: Iterable[Any]) -> list[Result]:
     """Map over the cores. One small network cannot use several, but several networks can."""
     jobs = list(zip(*arguments, strict=True))
-    # A lone job stays where Ctrl-C can reach it, and inside a pool the cores are already busy.
-    if len(jobs) == 1 or threading.current_thread().name.startswith(_NAME):
+    # A lone job needs no pool, and inside a pool the cores are already busy.
+    if len(jobs) == 1 or hasattr(_worker, "abandoned"):
         return [function(*job) for job in jobs]
-    pool = ThreadPoolExecutor(cpu_count(), _NAME)
+    abandoned = threading.Event()
+    pool = ThreadPoolExecutor(
+        cpu_count(), initializer=lambda: setattr(_worker, "abandoned", abandoned)
+    )
     try:
         return list(pool.map(lambda job: function(*job), jobs))
     finally:
+        abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def stop_if_abandoned() -> None:
+    """End a long job whose caller has gone, since Ctrl-C reaches only the main thread."""
+    if hasattr(_worker, "abandoned") and _worker.abandoned.is_set():
+        raise CancelledError

@@ -1,9 +1,12 @@
+import threading
+
 import keras
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from fs_keras import nn
+from fs_keras._threads import in_threads
 from fs_keras.nn._compiled import CompiledModel, read_weights
 from fs_keras.nn._training import Schedule, Trainer
 
@@ -76,3 +79,24 @@ def test_blockwise_predictions_are_the_models_own(rows, columns):
     inputs = [rng.normal(size=(rows, columns)), rng.uniform(0.1, 1, (rows, 1))]
     predicted = CompiledModel(model).predict(read_weights(model), inputs)
     np.testing.assert_allclose(predicted, model(inputs), atol=1e-4)
+
+
+def test_an_interruption_ends_the_training_in_other_threads(data, monkeypatch):
+    monkeypatch.setattr("fs_keras._threads.cpu_count", lambda: 2)
+    model, _ = nn.build_neurfs(3, hidden=(2,), seed=0)
+    trainer, start = Trainer(CompiledModel(model), *data), read_weights(model)
+    schedule = Schedule(epochs=5000, batch_size=256, learning_rate=0.01)
+    started, finished = threading.Event(), []
+
+    def interrupt():
+        started.wait(120)
+        raise KeyboardInterrupt
+
+    def train():
+        rng = np.random.default_rng(0)
+        finished.append(trainer.fit(start, schedule, rng, np.arange(256), on_epoch=started.set))
+
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(lambda job: job(), [interrupt, train])
+    assert started.is_set()
+    assert not finished

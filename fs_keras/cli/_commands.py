@@ -114,6 +114,7 @@ def fit(
     sheet: o.Sheet = None,
 ) -> None:
     """Fit one model to all policies, and save it."""
+    from fs_keras._progress import progress
     from fs_keras.cli._inputs import load_portfolio
     from fs_keras.models._catalogue import make_model
 
@@ -121,7 +122,8 @@ def fit(
     o.apply_settings({model: estimator}, settings)
     refuse_overwriting(check_writable(out), data, claims)
     book = load_portfolio(data, context.params, out.with_name(f"{out.stem}.invalid_rows.csv"))
-    estimator.fit(book.X, book.y, exposure=book.exposure).save(out)
+    with progress(f"Fitting {model}"):
+        estimator.fit(book.X, book.y, exposure=book.exposure).save(out)
     print(f"The {model} model is in {out}", file=sys.stderr)
 
 

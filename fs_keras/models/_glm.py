@@ -1,5 +1,6 @@
 """Generalised linear models."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from fs_keras._common import check_number
+from fs_keras._progress import progress
 from fs_keras.models._base import FrequencySeverityModel
 from fs_keras.models._families import Families
 from fs_keras.models._linear import MOST_UNSHRUNK_LEVELS, fit_linear
@@ -57,4 +59,6 @@ class GLM(FrequencySeverityModel):
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         check_number("penalty", self.penalty, "[0, inf)")
         check_number("max_levels", self.max_levels, "[1, 5000]", whole=True)
-        return fit_linear(rows, families, self.penalty, self.max_levels)
+        is_long = len(rows) >= 1_000_000
+        with progress(f"Fitting the {rows.part} GLM") if is_long else nullcontext():
+            return fit_linear(rows, families, self.penalty, self.max_levels)

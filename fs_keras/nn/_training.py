@@ -11,6 +11,7 @@ import pandas as pd
 
 from fs_keras._common import Array, Seed, check_number, generator
 from fs_keras._progress import progress
+from fs_keras._threads import stop_if_abandoned
 from fs_keras.nn._backend import keras, ops
 from fs_keras.nn._compiled import (
     AdamState,
@@ -132,6 +133,7 @@ class Trainer:
         state = AdamState(weights, weights.trainable, zeros, zeros, ops.zeros(()))
         chance, phase = self.chance[rows], rng.random(len(rows), dtype="float32")
         for epoch in range(schedule.epochs):
+            stop_if_abandoned()
             # A row is drawn whenever its phase passes 1, so it comes round at regular intervals.
             phase += chance
             drawn = phase >= 1
