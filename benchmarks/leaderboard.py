@@ -47,11 +47,11 @@ def french(features: str = "raw", share: float = 1.0) -> fsk.Portfolio:
 def french_fit(name: str, seed: int) -> np.ndarray:
     """Return each test policy's Poisson deviance times 100."""
     book = french("glm1" if name == "GLM on GLM1 features" else "raw", study.size(1, 0.05))
-    counts = fsk.Portfolio(book.X, book.y["count"], book.exposure, test_rows=book.test_rows)
-    model = MODELS.get(name, fsk.GLM())
-    result = fsk.compare({name: sklearn.clone(model).set_params(random_state=seed)}, counts)
-    losses = 200 * special.kl_div(result.test.y["count"], result.predictions[name]["count"])
-    return losses.to_numpy()
+    train, test = book.split()
+    model = sklearn.clone(MODELS.get(name, fsk.GLM())).set_params(random_state=seed)
+    model.fit(train.X, train.y[["count"]], train.exposure)
+    expected = model.predict_count(test.X, test.exposure)
+    return 200 * special.kl_div(test.y["count"].to_numpy(), expected)
 
 
 def french_table() -> pd.DataFrame:
