@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import fit
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import fs_keras as fsk
 from fs_keras import nn
@@ -39,15 +41,26 @@ def test_both_heads_are_linear_in_the_latent_features(model, large_book):
 
 
 def test_balancing_weights_training_but_not_validation():
-    inputs, target = [np.zeros((4, 1)), np.ones(4), np.ones(4)], np.array([[1, 9.0]] * 4)
+    target = np.array([[1, 9.0], [0, 0], [0, 0], [0, 0]])
+    inputs = [np.zeros((4, 1)), np.ones(4), target[:, 0]]
     balanced, plain = (nn.build_shared_trunk(1, balance_losses=on) for on in (True, False))
-    # The Poisson loss is 1 and the Gamma loss is 9.
-    assert [m.evaluate(inputs, target, verbose=0) for m in (balanced, plain)] == pytest.approx(
-        [2, 10]
-    )
-    assert_allclose(
-        CompiledModel(balanced).row_losses(read_weights(balanced), inputs, target), 10, 1e-5
-    )
+    # Each Poisson loss is 1 and the one Gamma loss is 9, so the balancing weight is 4.
+    losses = [model.evaluate(inputs, target, verbose=0) for model in (balanced, plain)]
+    assert losses == pytest.approx([(4 + 4 * 9) / 4, (4 + 9) / 4])
+    monitored = CompiledModel(balanced).row_losses(read_weights(balanced), inputs, target)
+    assert_allclose(monitored, [10, 1, 1, 1], 1e-5)
+
+
+def test_balancing_does_not_discount_large_claims():
+    rng = np.random.default_rng(0)
+    count = rng.binomial(1, 0.2, 4000)
+    y = pd.DataFrame({"count": count, "amount": count * rng.lognormal(0, 1.5, 4000)})
+    X = pd.DataFrame({"noise": rng.normal(size=4000)})
+    settings = {"epochs": 10, "validation_fraction": 0, "batch_size": 32}
+    model = fsk.SharedTrunk(hidden=(), latent=1, balance_losses=True, random_state=0, **settings)
+    shape, *_ = stats.gamma.fit(y.amount[count > 0], floc=0)
+    trained = model.fit(X, y).history_["severity"].dispersion.iloc[-1]
+    assert trained == pytest.approx(1 / shape, rel=0.05)
 
 
 def test_the_dependence_test_finds_nothing_where_there_is_nothing():

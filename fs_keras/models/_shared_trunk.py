@@ -29,8 +29,8 @@ class SharedTrunk(EarlyStoppingModel):
         activation: The hidden layers' activation.
         dropout: The share of hidden units dropped in training.
         batch_norm: Normalise before each activation.
-        balance_losses: Give the two losses the same magnitude in each batch. Early stopping watches
-            the plain likelihood either way.
+        balance_losses: Give the two losses a like magnitude, as `nn.JointLoss` describes. Early
+            stopping watches the plain likelihood either way.
 
     The other arguments are those of `NeurFS`.
 

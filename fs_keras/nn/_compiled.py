@@ -88,7 +88,7 @@ class CompiledModel:
     def __init__(self, model: keras.Model) -> None:
         self.model = model
         self.loss = _row_loss(model)
-        # A balanced loss holds its parts in a fixed ratio, so it cannot tell when to stop.
+        # A balanced loss is no likelihood, and its weight moves, so it cannot tell when to stop.
         is_joint = isinstance(self.loss, JointLoss)
         monitored = JointLoss(self.loss.frequency, self.loss.severity) if is_joint else self.loss
         self.run_epoch = jit(self._run_epoch)

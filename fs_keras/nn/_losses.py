@@ -197,8 +197,9 @@ class JointLoss(keras.losses.Loss):
     """A frequency loss plus w times a severity loss.
 
     `y_true` is [count, average severity]. `y_pred` is the frequency outputs followed by the two
-    severity outputs. w is 1, or with `balance=True` the ratio that gives both parts the same
-    magnitude in each batch.
+    severity outputs. w is 1. With `balance=True` it is the batch's total frequency loss over its
+    number of rows with a claim, which gives both parts a like magnitude when a severity loss is
+    near 1, as it is in units of the mean claim.
 
     >>> round(float(JointLoss(PoissonLoss(), GammaLoss())([[1.0, 1.0]], [[0.0, 0.0, 0.0]])), 4)
     2.0
@@ -217,8 +218,9 @@ class JointLoss(keras.losses.Loss):
         frequency = self.frequency.call(y_true[:, 0], y_pred[:, :-2])
         severity = self.severity.call(y_true[:, 1], y_pred[:, -2:])
         if self.balance:
-            ratio = ops.divide_no_nan(ops.sum(ops.abs(frequency)), ops.sum(ops.abs(severity)))
-            severity *= ops.stop_gradient(ratio)
+            # Dividing by the severity loss itself would discount each batch with a large claim.
+            claimants = ops.sum(ops.cast(y_true[:, 1] > 0, frequency.dtype))
+            severity *= ops.stop_gradient(ops.divide_no_nan(ops.sum(frequency), claimants))
         return frequency + severity
 
     def get_config(self) -> dict[str, Any]:
