@@ -51,6 +51,14 @@ def test_balancing_weights_training_but_not_validation():
     assert_allclose(monitored, [10, 1, 1, 1], 1e-5)
 
 
+def test_balancing_counts_every_row_that_the_severity_loss_does():
+    loss = nn.JointLoss(nn.PoissonLoss(), nn.NormalLoss(), balance=True)
+    target = np.array([[1, 2.0], [1, -2.0], [0, 0], [0, 0]])
+    # Each Poisson loss is 1 and two rows have a claim, so the balancing weight is 2.
+    severity = -stats.norm.logpdf([2, -2], loc=1).sum()
+    assert float(loss(target, np.zeros((4, 3)))) == pytest.approx((4 + 2 * severity) / 4)
+
+
 def test_balancing_does_not_discount_large_claims():
     rng = np.random.default_rng(0)
     count = rng.binomial(1, 0.2, 4000)

@@ -118,7 +118,7 @@ class _SeverityLoss(_RowLoss):
 
     def _row_loss(self, *columns: Tensor) -> Tensor:
         severity, log_mean, log_dispersion = columns
-        claimed = severity != 0
+        claimed = _has_claim(severity)
         # Masking the result alone would still let a NaN into the gradient.
         losses = self._density_loss(ops.where(claimed, severity, 1.0), log_mean, log_dispersion)
         return ops.where(claimed, losses + _HALF_LOG_TWO_PI + log_dispersion / 2, 0.0)
@@ -219,7 +219,7 @@ class JointLoss(keras.losses.Loss):
         severity = self.severity.call(y_true[:, 1], y_pred[:, -2:])
         if self.balance:
             # Dividing by the severity loss itself would discount each batch with a large claim.
-            claimants = ops.sum(ops.cast(y_true[:, 1] > 0, frequency.dtype))
+            claimants = ops.sum(ops.cast(_has_claim(y_true[:, 1]), frequency.dtype))
             severity *= ops.stop_gradient(ops.divide_no_nan(ops.sum(frequency), claimants))
         return frequency + severity
 
@@ -231,6 +231,10 @@ class JointLoss(keras.losses.Loss):
             "severity": keras.losses.serialize(self.severity),
             "balance": self.balance,
         }
+
+
+def _has_claim(severity: Tensor) -> Tensor:
+    return severity != 0  # a normal severity can be negative
 
 
 def _poisson(count: Tensor, log_rate: Tensor) -> Tensor:
