@@ -59,6 +59,6 @@ class GLM(FrequencySeverityModel):
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         check_number("penalty", self.penalty, "[0, inf)")
         check_number("max_levels", self.max_levels, "[1, 5000]", whole=True)
-        is_long = len(rows) >= 1_000_000
+        is_long = len(rows) >= 1_000_000  # a smaller fit is over in a second or two
         with progress(f"Fitting the {rows.part} GLM") if is_long else nullcontext():
             return fit_linear(rows, families, self.penalty, self.max_levels)
