@@ -20,7 +20,7 @@ from study import Study
 import fs_keras as fsk
 from fs_keras import nn
 from fs_keras._threads import in_threads
-from fs_keras.files._writing import write_table
+from fs_keras.files.writing._table_writer import write_table
 from fs_keras.models.neural._network import _compile
 
 study = Study("speed", peer="the Python of an environment with insurance-frequency-severity 0.2.9")

@@ -11,10 +11,10 @@ import pandas as pd
 from study import Study
 
 import fs_keras as fsk
+from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._alerts import mix_and_alerts
-from fs_keras.comparison._experience import band_experience
-from fs_keras.comparison._judged import Judged
 from fs_keras.comparison._large_losses import Capping
+from fs_keras.comparison._priced_book import PricedBook
 from fs_keras.metrics._errors import unit_deviance
 from fs_keras.models.core._base import fitted
 
@@ -152,7 +152,7 @@ def alerts(case: str) -> str:
             spread, rise = 4 * ("overdispersed" in case), 1.5 if "rise" in case else 1
             earlier, later = simulated_year(rng, 1, spread), simulated_year(rng, rise, spread)
         fit = fitted(fsk.GLM().fit(earlier))
-        own = mix_and_alerts(Judged.of(fit, later), fit.baseline)[1]
+        own = mix_and_alerts(PricedBook.of(fit, later), fit.baseline)[1]
         found.append("zone" in set(own.feature) if "rise" in case else not own.empty)
     return f"{np.mean(found):.1%} of {len(found)}"
 

@@ -1,4 +1,4 @@
-"""Modules that have moved since a release, whose pickles still name the old place."""
+"""Modules and classes that have moved since a release, whose pickles still name the old place."""
 
 import sys
 from importlib import import_module
@@ -6,29 +6,39 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
-_MOVED = {
-    "fs_keras.models._ann": "fs_keras.models.neural._ann",
-    "fs_keras.models._base": "fs_keras.models.core._base",
-    "fs_keras.models._constant": "fs_keras.models.linear._constant",
-    "fs_keras.models._credibility_ann": "fs_keras.models.credibility._credibility_ann",
-    "fs_keras.models._experience": "fs_keras.models.credibility._experience",
-    "fs_keras.models._families": "fs_keras.models.core._families",
-    "fs_keras.models._fused_net": "fs_keras.models.fused._fused_net",
-    "fs_keras.models._fused_tables": "fs_keras.models.fused._tables",
-    "fs_keras.models._gbm": "fs_keras.models.trees._gbm",
-    "fs_keras.models._glm": "fs_keras.models.linear._glm",
-    "fs_keras.models._knots": "fs_keras.models.fused._knots",
-    "fs_keras.models._linear": "fs_keras.models.linear._linear",
-    "fs_keras.models._network": "fs_keras.models.neural._network",
-    "fs_keras.models._neural": "fs_keras.models.neural._neural",
-    "fs_keras.models._neurfs": "fs_keras.models.neural._neurfs",
-    "fs_keras.models._part": "fs_keras.models.core._part",
-    "fs_keras.models._penalty_path": "fs_keras.models.sparse._penalty_path",
-    "fs_keras.models._poisson_gamma": "fs_keras.models.credibility._poisson_gamma",
-    "fs_keras.models._scaling": "fs_keras.models.neural._scaling",
-    "fs_keras.models._shared_trunk": "fs_keras.models.neural._shared_trunk",
-    "fs_keras.models._sparse_two_part": "fs_keras.models.sparse._sparse_two_part",
+# Each module, with the names that it has had. All are relative to the package.
+_EARLIER_NAMES = {
+    "_read_options": "portfolio._reading",
+    "distributions._piecewise_linear": "distributions._polygon",
+    "models.core._base": "models._base",
+    "models.credibility._claims_history": "models._experience models.credibility._experience",
+    "models.credibility._credibility_ann": "models._credibility_ann",
+    "models.credibility._poisson_gamma": "models._poisson_gamma",
+    "models.fitting._baseline": "models.core._baseline",
+    "models.fitting._families": "models._families models.core._families",
+    "models.fitting._tails": "models.core._tails",
+    "models.fused._fused_net": "models._fused_net",
+    "models.fused._knots": "models._knots",
+    "models.fused._lookup_tables": "models._fused_tables models.fused._tables",
+    "models.linear._constant": "models._constant",
+    "models.linear._glm": "models._glm",
+    "models.linear._linear": "models._linear",
+    "models.neural._ann": "models._ann",
+    "models.neural._network": "models._network",
+    "models.neural._neural": "models._neural",
+    "models.neural._neurfs": "models._neurfs",
+    "models.neural._scaling": "models._scaling",
+    "models.neural._shared_trunk": "models._shared_trunk",
+    "models.pricing._part": "models._part models.core._part",
+    "models.pricing._roles": "models.core._roles",
+    "models.sparse._penalty_path": "models._penalty_path",
+    "models.sparse._sparse_two_part": "models._sparse_two_part",
+    "models.tariff._rating_tables": "models.tariff._tables",
+    "models.trees._gbm": "models._gbm",
+    "portfolio._schema": "portfolio._encoding",
 }
+_RENAMED_CLASSES = {"Polygon": "PiecewiseLinear"}
+_MOVED = {f"fs_keras.{old}": new for new, names in _EARLIER_NAMES.items() for old in names.split()}
 
 
 class _Forwarder(MetaPathFinder, Loader):
@@ -36,7 +46,8 @@ class _Forwarder(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if name in _MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(_MOVED[module.__name__])
+        home = import_module(f"fs_keras.{_MOVED[module.__name__]}")
+        vars(module)["__getattr__"] = lambda name: getattr(home, _RENAMED_CLASSES.get(name, name))
 
 
 def install() -> None:

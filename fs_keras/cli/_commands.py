@@ -196,7 +196,7 @@ def explain(
     """Split each row's yearly price into a typical price and one relativity for each feature."""
     from fs_keras.cli._inputs import open_model
     from fs_keras.cli._outputs import explained_rows
-    from fs_keras.files._writing import write_table
+    from fs_keras.files.writing._table_writer import write_table
 
     if out is not None:
         refuse_overwriting(check_writable(out), model, data, background)

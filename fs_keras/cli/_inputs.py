@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 from fs_keras.cli._options import Columns, FileForm, split_names
 from fs_keras.datasets import _BY_NAME
 from fs_keras.files import read_portfolio
-from fs_keras.files._conditions import as_conditions
+from fs_keras.files.policies._conditions import as_conditions
 from fs_keras.models import FrequencySeverityModel, load_model
 from fs_keras.models.core._base import fitted
-from fs_keras.models.core._model_file import is_model_file
+from fs_keras.models.saving._model_file import is_model_file
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._encoding import Factor
+from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._summary import describe_features
-from fs_keras.report._cells import reconciliation_cells
+from fs_keras.report._text_table import reconciliation_table
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -115,5 +115,5 @@ def _summary(book: Portfolio) -> str:
     width = max((len(name) for name, *_ in features), default=0)
     lines = [totals, *(f"  {n:<{width}}  {kind}  {values}" for n, kind, values in features), ""]
     if book.reconciliation is not None:
-        lines += [str(reconciliation_cells(book.reconciliation)), book.notes[0], ""]
+        lines += [str(reconciliation_table(book.reconciliation)), book.notes[0], ""]
     return "\n".join(lines)

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from fs_keras._read_options import Reading
 from fs_keras.cli._options import FileForm
-from fs_keras.files._renewals import Renewals
-from fs_keras.files._table_file import TableFile
-from fs_keras.files._writing import write_table
+from fs_keras.files.policies._renewals import Renewals
+from fs_keras.files.tables._table_file import TableFile
+from fs_keras.files.writing._table_writer import write_table
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
-from fs_keras.portfolio._reading import Reading
 
 
 def write_prices(

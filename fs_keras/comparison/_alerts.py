@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from fs_keras.comparison._judged import Judged, by_feature
-from fs_keras.models.core._baseline import Baseline
+from fs_keras.comparison._priced_book import PricedBook, by_feature
+from fs_keras.models.fitting._baseline import Baseline
 
 WHOLE_BOOK = "(all)"
 _COLUMNS = ["feature", "band", "measure", "before", "now", "p_value"]
@@ -20,9 +20,11 @@ _FEWEST_CLAIMS = 10
 _NOTABLE_MIX = 0.05
 
 
-def mix_and_alerts(judged: Judged, baseline: Baseline | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+def mix_and_alerts(
+    priced: PricedBook, baseline: Baseline | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return each band's share of the exposure then and now, and what moved."""
-    seen = judged.observed
+    seen = priced.observed
     cap = np.inf if baseline is None else baseline.cap
     overall = seen.overall(cap)
     earlier = _as_expected(overall) if baseline is None else baseline.overall
@@ -40,7 +42,7 @@ def mix_and_alerts(judged: Judged, baseline: Baseline | None) -> tuple[pd.DataFr
         for name in measures
     ]
     mixes = {}
-    for bands, place in judged.banded:
+    for bands, place in priced.banded:
         now = seen.tally(place, len(bands.labels), cap)
         before = known.get(bands.name, _as_expected(now))
         for name in measures:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import optimize
 
 from fs_keras._common import Array
-from fs_keras.comparison._judged import Judged, by_feature
+from fs_keras.comparison._priced_book import PricedBook, by_feature
 from fs_keras.metrics import paired_difference
 from fs_keras.metrics._errors import COST_POWER, unit_deviance
 
@@ -38,10 +38,10 @@ def change_distribution(new: Array, current: Array) -> pd.DataFrame:
     return pd.DataFrame(columns, labels)
 
 
-def changes_by_factor(judged: Judged, new: Array, current: Array) -> pd.DataFrame:
+def changes_by_factor(priced: PricedBook, new: Array, current: Array) -> pd.DataFrame:
     """Return each band's change in total, and the 10th and 90th percentiles of its policies'."""
     rows, tables = pd.DataFrame({"current": current, "new": new, "own": new / current - 1}), {}
-    for bands, place in judged.banded:
+    for bands, place in priced.banded:
         each = rows.groupby(place)
         table = each[["current", "new"]].sum()
         table = table.assign(
@@ -54,13 +54,13 @@ def changes_by_factor(judged: Judged, new: Array, current: Array) -> pd.DataFram
     return by_feature(tables)
 
 
-def causes(judged: Judged, new: Array, current: Array) -> pd.DataFrame:
+def causes(priced: PricedBook, new: Array, current: Array) -> pd.DataFrame:
     """Split each policy's log change into an effect of each feature's band, and the rest."""
     rest = np.log(new / current)
     rest -= rest.mean()
-    effects = {bands.name: np.zeros(len(rest)) for bands, _ in judged.banded}
+    effects = {bands.name: np.zeros(len(rest)) for bands, _ in priced.banded}
     for _ in range(_SWEEPS):
-        for bands, place in judged.banded:
+        for bands, place in priced.banded:
             # Half steps share out what correlated features have in common.
             step = 0.5 * (np.bincount(place, rest) / np.maximum(np.bincount(place), 1))[place]
             effects[bands.name] += step
@@ -76,7 +76,7 @@ def drivers(effects: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values("share", ascending=False).rename_axis("feature")
 
 
-def largest_moves(judged: Judged, prices: pd.DataFrame, effects: pd.DataFrame) -> pd.DataFrame:
+def largest_moves(priced: PricedBook, prices: pd.DataFrame, effects: pd.DataFrame) -> pd.DataFrame:
     """Return the largest rises and falls, each with the feature that pushes it most."""
     order = np.argsort(-prices.change.to_numpy(), kind="stable")
     rows = order if len(order) <= 2 * _MOVES else np.append(order[:_MOVES], order[-_MOVES:])
@@ -84,23 +84,23 @@ def largest_moves(judged: Judged, prices: pd.DataFrame, effects: pd.DataFrame) -
     sign = np.sign(prices.change.iloc[rows].to_numpy())
     names = own.mul(sign, axis=0).idxmax(axis=1)
     told = [
-        name if name == UNEXPLAINED else f"{name} = {_brief(judged.book.X[name].iloc[row])}"
+        name if name == UNEXPLAINED else f"{name} = {_brief(priced.book.X[name].iloc[row])}"
         for row, name in zip(rows, names, strict=True)
     ]
     return prices.iloc[rows].assign(main_cause=told)
 
 
-def cap_costs(judged: Judged, new: Array, current: Array, chosen: float) -> pd.DataFrame:
+def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> pd.DataFrame:
     """Score capped prices by their gain in deviance over the current price, at the same level."""
-    power, level = 1 if judged.mean_claim is None else COST_POWER, judged.loss.sum() / new.sum()
+    power, level = 1 if priced.mean_claim is None else COST_POWER, priced.loss.sum() / new.sum()
 
     def losses(prices: Array) -> Array:
-        return unit_deviance(judged.capped, level * prices, power)
+        return unit_deviance(priced.capped, level * prices, power)
 
     before, rows = losses(current), {}
     for cap in sorted({*_USUAL_CAPS, chosen}):
         prices = capped_prices(new, current, cap)
-        gain = paired_difference(before, own := losses(prices), groups=judged.observed.group)
+        gain = paired_difference(before, own := losses(prices), groups=priced.observed.group)
         rows[cap] = {
             "at_the_cap": np.mean(np.abs(prices / current - 1) >= cap - 1e-9),
             "deviance": own.mean(),

@@ -5,26 +5,26 @@ import pandas as pd
 from sklearn.isotonic import IsotonicRegression
 
 from fs_keras._common import Array
-from fs_keras.comparison._experience import band_experience
-from fs_keras.comparison._judged import Judged
+from fs_keras.comparison._actual_expected import band_experience
+from fs_keras.comparison._priced_book import PricedBook
 from fs_keras.metrics._errors import COST_POWER, unit_deviance
 
 
-def experience(judged: Judged, band: Array, labels: list[str]) -> pd.DataFrame:
+def experience(priced: PricedBook, band: Array, labels: list[str]) -> pd.DataFrame:
     """Return actual over expected, with a 95% interval, for each measure and band."""
-    seen, count = judged.observed, judged.observed.count
+    seen, count = priced.observed, priced.observed.count
     measures = {"count": (count, seen.expected)}
-    if judged.mean_claim is not None:
-        measures["severity"] = (judged.capped, count * judged.mean_claim)
-        measures["cost"] = (judged.capped, judged.price)
+    if priced.mean_claim is not None:
+        measures["severity"] = (priced.capped, count * priced.mean_claim)
+        measures["cost"] = (priced.capped, priced.price)
     tables = {}
     for name, (actual, expected) in measures.items():
         others = {"exposure": seen.exposure, "claims": count}
-        others["uncapped"] = count if name == "count" else judged.loss
+        others["uncapped"] = count if name == "count" else priced.loss
         table = band_experience(band, labels, actual, expected, others, seen.group)
         if name != "count":
             # Capping steadies the bands' shares, but the book's level is as noisy as ever.
-            table[["low", "high"]] = _with_level_noise(table, judged)
+            table[["low", "high"]] = _with_level_noise(table, priced)
         due = table.expected.where(table.expected > 0)
         tables[name] = table.assign(
             actual_over_expected=table.actual / due,
@@ -34,15 +34,15 @@ def experience(judged: Judged, band: Array, labels: list[str]) -> pd.DataFrame:
     return pd.concat(tables, names=["measure"])
 
 
-def score_parts(judged: Judged) -> pd.DataFrame:
+def score_parts(priced: PricedBook) -> pd.DataFrame:
     """Split the mean deviance per year into uncertainty - discrimination + miscalibration.
 
     The recalibrated price is the isotonic regression of the outcome on the model's price.
     """
-    years = judged.observed.exposure
-    targets = {"count": (judged.observed.count, judged.observed.expected, 1.0)}
-    if judged.mean_claim is not None and judged.loss.any():
-        targets["cost"] = (judged.capped, judged.price, COST_POWER)
+    years = priced.observed.exposure
+    targets = {"count": (priced.observed.count, priced.observed.expected, 1.0)}
+    if priced.mean_claim is not None and priced.loss.any():
+        targets["cost"] = (priced.capped, priced.price, COST_POWER)
     rows = {}
     for name, (actual, expected, power) in targets.items():
         rate, price = actual / years, expected / years
@@ -61,8 +61,8 @@ def score_parts(judged: Judged) -> pd.DataFrame:
     return pd.DataFrame(rows).T.rename_axis("measure")
 
 
-def _with_level_noise(table: pd.DataFrame, judged: Judged) -> pd.DataFrame:
-    whole, uncapped = judged.whole_book
+def _with_level_noise(table: pd.DataFrame, priced: PricedBook) -> pd.DataFrame:
+    whole, uncapped = priced.whole_book
     ends = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for end, sign in (("low", -1), ("high", 1)):

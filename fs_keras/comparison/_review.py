@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._atomic import PathLike
-from fs_keras._cautions import caution, withheld
 from fs_keras._common import Array, check_number
 from fs_keras._shortcuts import supplied
+from fs_keras._warnings import caution, deferred_warnings
 from fs_keras.comparison import _dislocation as moves
 from fs_keras.comparison._alerts import WHOLE_BOOK, mix_and_alerts
-from fs_keras.comparison._judged import Judged, by_feature
 from fs_keras.comparison._large_losses import Capping
+from fs_keras.comparison._lift import gini_table, loss_ratios
 from fs_keras.comparison._monitoring import experience, score_parts
-from fs_keras.comparison._rivalry import gini_table, loss_ratios
+from fs_keras.comparison._priced_book import PricedBook, by_feature
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._fitted import Fitted
@@ -103,27 +103,27 @@ def review(
         raise ValueError(
             f"There is nothing to review: none of the {len(portfolio):,} rows has a claim."
         )
-    with withheld() as held:
-        judged = Judged.of(fit, book)
+    with deferred_warnings() as held:
+        priced = PricedBook.of(fit, book)
         rivals = _rivals(fit, book, against)
-        _warn_of_the_basis(fit, judged, bool(rivals))
+        _warn_of_the_basis(fit, priced, bool(rivals))
     for message in held.values():
         caution(message)
-    mix, alerts = mix_and_alerts(judged, fit.baseline)
-    by_factor = {own.name: experience(judged, place, own.labels) for own, place in judged.banded}
+    mix, alerts = mix_and_alerts(priced, fit.baseline)
+    by_factor = {own.name: experience(priced, place, own.labels) for own, place in priced.banded}
     return Review(
         model,
         portfolio,
         next(iter(rivals), None),
         cap,
-        judged.capping,
+        priced.capping,
         list(held.values()),
-        totals=experience(judged, np.zeros(len(book), int), [WHOLE_BOOK]).droplevel("band"),
+        totals=experience(priced, np.zeros(len(book), int), [WHOLE_BOOK]).droplevel("band"),
         by_factor=by_feature(by_factor),
         mix=mix,
-        score=score_parts(judged),
+        score=score_parts(priced),
         alerts=alerts,
-        **(_against_current(judged, rivals, cap) if rivals else {}),
+        **(_against_current(priced, rivals, cap) if rivals else {}),
     )
 
 
@@ -138,9 +138,9 @@ def _rivals(
     return rivals if book.premium is None else rivals | {"premium": book.premium.to_numpy()}
 
 
-def _warn_of_the_basis(fit: Fitted, judged: Judged, has_rival: bool) -> None:
-    seen = judged.observed
-    if fit.exposure_name and not judged.book._states_exposure:
+def _warn_of_the_basis(fit: Fitted, priced: PricedBook, has_rival: bool) -> None:
+    seen = priced.observed
+    if fit.exposure_name and not priced.book._states_exposure:
         caution("The model was fitted with exposure, but this book has none: each row is a year.")
     if fit.baseline is None:
         caution(
@@ -153,32 +153,32 @@ def _warn_of_the_basis(fit: Fitted, judged: Judged, has_rival: bool) -> None:
         caution("These are the model's own training policies, which flatter it. Review later ones.")
     if (
         has_rival
-        and judged.mean_claim is None
-        and (fit.severity or judged.book.premium is not None)
+        and priced.mean_claim is None
+        and (fit.severity or priced.book.premium is not None)
     ):
         caution("The book or the model has no amounts, so prices are judged on claim counts alone.")
 
 
 def _against_current(
-    judged: Judged, rivals: dict[str, Array], cap: float
+    priced: PricedBook, rivals: dict[str, Array], cap: float
 ) -> dict[str, pd.DataFrame]:
-    if not judged.loss.any():
+    if not priced.loss.any():
         raise ValueError("Every amount is 0, so prices cannot be compared.")
-    current, book = next(iter(rivals.values())), judged.book
-    new = judged.price * current.sum() / judged.price.sum()
-    capped, effects = moves.capped_prices(new, current, cap), moves.causes(judged, new, current)
+    current, book = next(iter(rivals.values())), priced.book
+    new = priced.price * current.sum() / priced.price.sum()
+    capped, effects = moves.capped_prices(new, current, cap), moves.causes(priced, new, current)
     columns = {"current": current, "new": new, "change": new / current - 1}
     columns |= {"capped": capped, "capped_change": capped / current - 1}
     prices = pd.DataFrame(columns, book.X.index)
     if book.ids is not None:
         prices = pd.concat([book.ids.drop(columns=list(columns), errors="ignore"), prices], axis=1)
     return {
-        "gini": gini_table(judged, rivals),
-        "loss_ratios": loss_ratios(judged, new, current),
+        "gini": gini_table(priced, rivals),
+        "loss_ratios": loss_ratios(priced, new, current),
         "changes": moves.change_distribution(new, current),
-        "changes_by_factor": moves.changes_by_factor(judged, new, current),
-        "largest_moves": moves.largest_moves(judged, prices, effects),
+        "changes_by_factor": moves.changes_by_factor(priced, new, current),
+        "largest_moves": moves.largest_moves(priced, prices, effects),
         "drivers": moves.drivers(effects),
-        "caps": moves.cap_costs(judged, new, current, cap),
+        "caps": moves.cap_costs(priced, new, current, cap),
         "prices": prices,
     }

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fs_keras._common import Array, check_choice
 from fs_keras.datasets._sources import Source, load_table
-from fs_keras.files._r_data import read_r_table
+from fs_keras.files.tables._r_data import read_r_table
 from fs_keras.portfolio import Portfolio
 
 _REPOSITORY = "dutangc/CASdatasets"

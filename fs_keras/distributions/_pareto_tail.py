@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from fs_keras._common import Array, check_number
-from fs_keras.distributions._polygon import Polygon
+from fs_keras.distributions._piecewise_linear import PiecewiseLinear
 
 _TAIL_POINTS, _SMALLEST_CHANCE = 600, 1e-10
 # Averages of several claims are tabulated at limits, and at large counts, this far apart.
@@ -104,15 +104,15 @@ class ParetoTail:
         return (scale * total / count).reshape(mean.shape)
 
     @cached_property
-    def _ratio(self) -> Polygon:
+    def _ratio(self) -> PiecewiseLinear:
         tail = stats.genpareto(self.shape, self.body[-1], self.scale)
         chances = np.geomspace(1, np.clip(tail.sf(self.top), _SMALLEST_CHANCE, 0.999), _TAIL_POINTS)
         values = np.append(self.body, np.minimum(tail.isf(chances[1:]), self.top))
         body = np.linspace(1, self.share, len(self.body))
-        return Polygon(values, np.append(body, self.share * chances[1:]))
+        return PiecewiseLinear(values, np.append(body, self.share * chances[1:]))
 
     @cached_property
-    def _averages(self) -> dict[tuple[float, float], Polygon]:
+    def _averages(self) -> dict[tuple[float, float], PiecewiseLinear]:
         return {}
 
     def _scale_and_cap(self, mean: Array) -> tuple[Array, Array]:

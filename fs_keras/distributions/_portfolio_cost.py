@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fs_keras._cautions import caution
 from fs_keras._common import Array, Seed, check_number, chunks, generator
+from fs_keras._warnings import caution
 from fs_keras.distributions._total_cost import HIGH_LEVEL, TotalCost
 
 # Pooling policies this close, on the log scale, moves the variance by about a part in a thousand.

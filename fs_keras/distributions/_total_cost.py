@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import elementwise
 
-from fs_keras._cautions import caution, once_each
 from fs_keras._common import Array, Seed, check_number, chunks, describe_rows, generator
+from fs_keras._warnings import caution, warning_once
 from fs_keras.distributions._counts import CountFamily
 from fs_keras.distributions._pareto_tail import ParetoTail
 from fs_keras.distributions._severities import SeverityFamily
@@ -119,7 +119,7 @@ class TotalCost:
 
         The factor is that cost over the cost at the `basic` limit, by default the lowest.
         """
-        with once_each():
+        with warning_once():
             costs = pd.Series(
                 {own: self.layer(0, own).sum() for own in sorted(limits)}, dtype=float
             )

@@ -1,4 +1,4 @@
-"""Interventional Shapley values of a game, one (row, background row) pair at a time.
+"""Interventional Shapley values of a value function, one (row, background row) pair at a time.
 
 A feature whose term is the same in both rows of a pair is a null player. Leaving it out halves the
 pair's coalitions, and gives a variable that the model dropped a value of exactly zero.
@@ -11,7 +11,7 @@ import numpy as np
 
 from fs_keras._common import Array, chunks
 from fs_keras._threads import in_threads
-from fs_keras.models.core._games import Game
+from fs_keras.models.pricing._value_functions import ValueFunction
 
 MOST_EXACT_PLAYERS = 12
 _PERMUTATIONS = 4  # for each background row, each also run backwards
@@ -19,19 +19,27 @@ _CELLS_PER_BATCH, _CELLS_IN_CACHE = 2**24, 2**20
 
 
 def shapley_values(
-    game: Game, codes: Array, background: Array, seed: int, advance: Callable[[int], None]
+    function: ValueFunction,
+    codes: Array,
+    background: Array,
+    seed: int,
+    advance: Callable[[int], None],
 ) -> Array:
     """Return one value for each row and feature, in memory that does not grow with the rows."""
-    values, reference = np.zeros(codes.shape), game.terms(background)
+    values, reference = np.zeros(codes.shape), function.terms(background)
     # A background row's permutations are the same for every row, which makes rows independent.
     ranks = np.random.default_rng(seed).random((_PERMUTATIONS, *background.shape))
     for part in chunks(len(codes), _CELLS_PER_BATCH // max(reference.size, 1)):
-        values[part] = _mean_over_background(game, game.terms(codes[part]), reference, ranks)
+        values[part] = _mean_over_background(
+            function, function.terms(codes[part]), reference, ranks
+        )
         advance(part.stop - part.start)
     return values
 
 
-def _mean_over_background(game: Game, own: Array, reference: Array, ranks: Array) -> Array:
+def _mean_over_background(
+    function: ValueFunction, own: Array, reference: Array, ranks: Array
+) -> Array:
     values, starts = np.zeros(own.shape[:2]), reference.sum(axis=1)
 
     def play(row: Array, other: Array, players: Array) -> Array:
@@ -46,7 +54,7 @@ def _mean_over_background(game: Game, own: Array, reference: Array, ranks: Array
 
         def outputs(changes: Array) -> Array:
             sums = changes.transpose(2, 0, 1).reshape(-1, size + 1) @ mixing
-            return game.head(sums.reshape(width, -1).T)
+            return function.head(sums.reshape(width, -1).T)
 
         def attribute(part: slice) -> Array:
             rows, others, who = row[part, None], other[part, None], players[part]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
-from fs_keras.portfolio._encoding import UNSEEN, Factor, Feature, finite_floats
+from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, finite_floats
 from fs_keras.portfolio._values import level_labels, plain
 
 

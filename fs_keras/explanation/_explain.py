@@ -13,8 +13,14 @@ from fs_keras.explanation._data import plottable
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._fitted import Fitted
-from fs_keras.models.core._games import Game, Solvable, black_box, combine, game_of
-from fs_keras.models.core._part import Part
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._value_functions import (
+    Solvable,
+    ValueFunction,
+    black_box,
+    combine,
+    value_function_of,
+)
 from fs_keras.portfolio._frames import Table
 
 if TYPE_CHECKING:
@@ -119,9 +125,9 @@ def _values(
         for mask in part.unseen(codes).values():
             is_unseen |= mask
 
-    def play(games: list[Game], rows: Array) -> Array:
-        game = games[0] if output is None else combine(games, output, reference)
-        return shapley_values(game, rows, reference, seed, advance)
+    def play(functions: list[ValueFunction], rows: Array) -> Array:
+        function = functions[0] if output is None else combine(functions, output, reference)
+        return shapley_values(function, rows, reference, seed, advance)
 
     values, seen, predictor = np.zeros(codes.shape), codes[~is_unseen], parts[0].predictor
     if is_unseen.any():
@@ -133,11 +139,13 @@ def _values(
         solved = predictor.shapley_values(seen, reference, advance)
     if solved is None:
         example = np.vstack([reference, seen])
-        solved = play([_shifted_game(part, example) for part in parts], seen)
+        solved = play([_shifted_function(part, example) for part in parts], seen)
     values[~is_unseen] = solved
     return values
 
 
-def _shifted_game(part: Part, example: Array) -> Game:
-    game = game_of(part.predictor, example)
-    return Game(game.terms, lambda sums: game.head(sums).astype(float) + part.shift)
+def _shifted_function(part: Part, example: Array) -> ValueFunction:
+    function = value_function_of(part.predictor, example)
+    return ValueFunction(
+        function.terms, lambda sums: function.head(sums).astype(float) + part.shift
+    )

@@ -13,8 +13,8 @@ from fs_keras._atomic import PathLike
 from fs_keras.export._long_table import COLUMNS
 from fs_keras.export._plan import Key, Setting
 from fs_keras.export._sheets import BASE_SHEET, HEADER_ROW
-from fs_keras.files._table_file import TableFile
-from fs_keras.models.tariff._experience import FIGURES, UNSEEN_LEVEL
+from fs_keras.files.tables._table_file import TableFile
+from fs_keras.models.tariff._cell_statistics import FIGURES, UNSEEN_LEVEL
 from fs_keras.portfolio._frames import require_columns
 from fs_keras.portfolio._values import MISSING_LEVEL, level_label
 

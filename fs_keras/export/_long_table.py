@@ -7,8 +7,8 @@ import pandas as pd
 
 from fs_keras._atomic import PathLike
 from fs_keras.export._plan import Key, Plan
-from fs_keras.files._writing import write_table
-from fs_keras.models.tariff._experience import FIGURES
+from fs_keras.files.writing._table_writer import write_table
+from fs_keras.models.tariff._cell_statistics import FIGURES
 
 KEY_COLUMNS = ("feature", "kind", "from", "below", "level", "group")
 COLUMNS = [

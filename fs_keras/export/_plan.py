@@ -11,9 +11,9 @@ from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.models import FrequencySeverityModel, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
-from fs_keras.models.tariff._experience import UNSEEN_LEVEL, as_frame, table_name
-from fs_keras.models.tariff._tables import Banding
-from fs_keras.portfolio._encoding import Factor, Feature, Numeric
+from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL, as_frame, table_name
+from fs_keras.models.tariff._rating_tables import Banding
+from fs_keras.portfolio._schema import Factor, Feature, Numeric
 
 
 class Key(NamedTuple):

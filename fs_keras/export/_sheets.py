@@ -8,8 +8,8 @@ import numpy as np
 from xlsxwriter.utility import xl_range_abs, xl_rowcol_to_cell
 
 from fs_keras.export._plan import Key, Plan, PlanTable
-from fs_keras.files._workbooks import HEADING, LINE_HEIGHT, sheet_name, write_cells
-from fs_keras.models.tariff._experience import UNSEEN_LEVEL
+from fs_keras.files.writing._workbooks import HEADING, LINE_HEIGHT, sheet_name, write_cells
+from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@
 from typing import TYPE_CHECKING
 
 from fs_keras.models.core._base import FrequencySeverityModel
-from fs_keras.models.core._registry import ESTIMATORS
+from fs_keras.models.pricing._registry import ESTIMATORS
 from fs_keras.models.core._loading import load_model
 from fs_keras.models.linear._constant import Constant
 from fs_keras.models.linear._glm import GLM

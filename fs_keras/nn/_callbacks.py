@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 
-from fs_keras._cautions import caution
+from fs_keras._warnings import caution
 from fs_keras.nn._backend import keras
 from fs_keras.nn._compiled import Weights, read_weights, write_weights
 
 _BATCH_HOOKS = ("on_batch_begin", "on_batch_end", "on_train_batch_begin", "on_train_batch_end")
 
 
-class Watchers:
+class CallbackList:
     """Callbacks on a model of their own, which holds each epoch's weights and learning rate.
 
     `continues` says that they have already seen another network of the same fit.

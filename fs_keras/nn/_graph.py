@@ -48,7 +48,7 @@ class Graph:
         """Put matrices side by side."""
         return parts[0] if len(parts) == 1 else ops.concatenate(list(parts), axis=1)
 
-    def is_gap(self, x: Tensor) -> Tensor:
+    def is_missing(self, x: Tensor) -> Tensor:
         """Return 1 for NaN, and else 0."""
         return ops.cast(ops.isnan(x), "float32")
 

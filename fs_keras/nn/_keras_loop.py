@@ -11,8 +11,8 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras.nn._backend import keras, single_precision, supports_xla
 from fs_keras.nn._compiled import CompiledModel, Weights, read_weights, write_weights
+from fs_keras.nn._fast_loop import Schedule, Trainer, check_finite
 from fs_keras.nn._group_lasso import ProximalAdam
-from fs_keras.nn._training import Schedule, Trainer, check_finite
 
 _HONOURED = ("name", "learning_rate", "beta_1", "beta_2", "epsilon", "ema_momentum")
 

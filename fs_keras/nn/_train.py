@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fs_keras._cautions import caution
 from fs_keras._common import Array, Seed, generator
 from fs_keras._progress import progress
+from fs_keras._warnings import caution
 from fs_keras.nn._backend import keras
 from fs_keras.nn._compiled import CompiledModel, read_weights, write_weights
+from fs_keras.nn._fast_loop import Schedule, Trainer
 from fs_keras.nn._group_lasso import GroupLasso, ProximalAdam
 from fs_keras.nn._keras_loop import KerasTrainer, fast_loop_obstacle
-from fs_keras.nn._training import Schedule, Trainer
 
 
 def train(

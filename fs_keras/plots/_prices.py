@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from fs_keras import metrics
 from fs_keras._common import Array, check_choice
 from fs_keras.comparison import Comparison
-from fs_keras.comparison._experience import band_experience
+from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.metrics._calibration import equal_bands
-from fs_keras.plots._experience import draw_experience
+from fs_keras.plots._rate_chart import draw_experience
 from fs_keras.plots._style import INK, legend, literal, prepare, volume_bars
 from fs_keras.portfolio._bands import feature_bands
 from fs_keras.portfolio._frames import require_columns

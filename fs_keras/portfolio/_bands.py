@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
-from fs_keras.portfolio._encoding import Factor, Feature, learn_features
+from fs_keras.portfolio._schema import Factor, Feature, learn_features
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _MOST_LEVELS, _MOST_VALUES, _MOST_ROWS = 24, 14, 100_000

@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fs_keras._cautions import caution
+from fs_keras._warnings import caution
 
 Column: TypeAlias = str | int
 # Polars and Arrow tables are array-like too.

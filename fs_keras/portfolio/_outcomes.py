@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._cautions import caution
 from fs_keras._common import Array, describe_rows
+from fs_keras._warnings import caution
 from fs_keras.portfolio._frames import Table, require_columns, to_pandas
 from fs_keras.portfolio._values import to_floats
 

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fs_keras._common import Array, Seed, check_number, describe_rows, generator, listed
+from fs_keras._read_options import Reading
 from fs_keras.portfolio._frames import as_frame, check_same_order, require_columns, to_pandas
 from fs_keras.portfolio._outcomes import (
     check_claims,
@@ -15,7 +16,6 @@ from fs_keras.portfolio._outcomes import (
     check_premium,
     states_exposure,
 )
-from fs_keras.portfolio._reading import Reading
 from fs_keras.portfolio._values import level_label
 
 _BESIDE = ("premium", "group", "period")

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from fs_keras._common import counted
-from fs_keras.portfolio._encoding import Factor, learn_features
+from fs_keras.portfolio._schema import Factor, learn_features
 
 
 def describe_features(X: pd.DataFrame) -> list[tuple[str, str, str]]:

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fs_keras._cautions import withheld
+from fs_keras._warnings import deferred_warnings
 from fs_keras.export import read_tariff
 from fs_keras.models import Tariff
 from fs_keras.models.core._base import fitted
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._encoding import Factor
+from fs_keras.portfolio._schema import Factor
 
 _LARGE_JUMP, _SMALL_TURN, _SAME_PRICE = 1.25, 1.01, 1e-9
 
@@ -63,7 +63,7 @@ def statements(tariff: Tariff, book: Portfolio) -> list[str]:
 
 
 def _export_check(tariff: Tariff, book: Portfolio, suffix: str) -> str:
-    with tempfile.TemporaryDirectory() as folder, withheld():
+    with tempfile.TemporaryDirectory() as folder, deferred_warnings():
         try:
             tariff.export(path := Path(folder, f"tariff{suffix}"))
         except ValueError as error:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fs_keras.comparison import Comparison
 from fs_keras.comparison._scores import SCORE_TITLES
-from fs_keras.report._cells import Cells
+from fs_keras.report._text_table import TextTable
 
 _WIDTH = 80
 _TIE_NOTE = "Lower is better. A tie is a gap whose paired 95% interval holds zero: it may be noise."
@@ -107,7 +107,7 @@ def _gamma(row: pd.Series) -> str:
 
 def _align(rows: list[list[str]]) -> str:
     is_words = [heading in ("Model", "") for heading in rows[0]]
-    header, *lines = str(Cells(rows[0], rows[1:], is_words)).splitlines()
+    header, *lines = str(TextTable(rows[0], rows[1:], is_words)).splitlines()
     return "\n".join([header, "-" * len(header), *lines])
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 from fs_keras.models import GLM, FrequencySeverityModel, FusedNet, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
 from fs_keras.models.core._fitted import Fitted
-from fs_keras.portfolio._encoding import Factor
+from fs_keras.portfolio._schema import Factor
 
 _POINTS = 9
 

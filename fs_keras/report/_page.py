@@ -19,7 +19,7 @@ from fs_keras._progress import progress
 from fs_keras.comparison._comparison import library_versions
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._summary import describe_features
-from fs_keras.report._cells import Cells, reconciliation_cells
+from fs_keras.report._text_table import TextTable, reconciliation_table
 
 MOST_FACTOR_PLOTS = 12
 _STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fs_keras", "font.size": 10}
@@ -42,8 +42,8 @@ def render(template: str, title: str, book: Portfolio, **values: object) -> str:
     environment.filters["headings"] = re.compile(r'<h2 id="(\w+)">(.*?)</h2>').findall
     features = pd.DataFrame(describe_features(book.X), columns=["Feature", "Type", "Values"])
     data = {
-        "reconciliation": reconciliation_cells(book.reconciliation),
-        "features": Cells.of(features, {name: ("{}", name) for name in features}),
+        "reconciliation": reconciliation_table(book.reconciliation),
+        "features": TextTable.of(features, {name: ("{}", name) for name in features}),
         "large_losses": _large_losses(book),
     }
     return environment.get_template(template).render(
@@ -79,9 +79,9 @@ def what_it_is(model: object) -> str:
     return (type(model).__doc__ or type(model).__name__).strip().splitlines()[0].replace("`", "")
 
 
-def _large_losses(book: Portfolio) -> Cells:
+def _large_losses(book: Portfolio) -> TextTable:
     if "amount" not in book.y:
-        return Cells()
+        return TextTable()
     amounts = (book.y if book.claims is None else book.claims).amount.to_numpy()
     amounts = np.sort(amounts[amounts > 0])[::-1]
     sizes = np.unique(
@@ -89,7 +89,7 @@ def _large_losses(book: Portfolio) -> Cells:
     ).astype(int)
     totals = np.cumsum(amounts)[sizes - 1]
     table = pd.DataFrame({"n": sizes, "from": amounts[sizes - 1], "total": totals})
-    return Cells.of(
+    return TextTable.of(
         table.assign(share=table.total / amounts.sum()),
         {
             f"Largest {'policy totals' if book.claims is None else 'claims'}": ("{:,}", "n"),

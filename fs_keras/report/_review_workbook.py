@@ -8,7 +8,13 @@ import pandas as pd
 
 from fs_keras._atomic import PathLike
 from fs_keras.comparison import Review
-from fs_keras.files._workbooks import HEADING, LINE_HEIGHT, new_workbook, sheet_name, write_cells
+from fs_keras.files.writing._workbooks import (
+    HEADING,
+    LINE_HEIGHT,
+    new_workbook,
+    sheet_name,
+    write_cells,
+)
 from fs_keras.models import Tariff
 from fs_keras.report._answers import answers
 from fs_keras.report._filing import steps

@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from fs_keras._atomic import PathLike, write_text
-from fs_keras._cautions import caution
+from fs_keras._warnings import caution
 from fs_keras.comparison import Comparison, Review
-from fs_keras.files._writing import write_table
+from fs_keras.files.writing._table_writer import write_table
 
 
 def save_comparison(result: Comparison, folder: PathLike, report: bool) -> None:
@@ -27,14 +27,14 @@ def save_comparison(result: Comparison, folder: PathLike, report: bool) -> None:
     text = json.dumps(results, indent=2, ensure_ascii=False, default=repr)
     write_text(folder / "results.json", text + "\n")
     if report:
-        from fs_keras.report._comparison import render_report  # matplotlib is slow to import
+        from fs_keras.report._comparison_page import render_report  # matplotlib is slow to import
 
         write_text(folder / "report.html", render_report(result))
 
 
 def save_review(result: Review, folder: PathLike) -> None:
     """Write report.html, review.xlsx and, if there is a current price, prices.csv."""
-    from fs_keras.report._review import render_review  # matplotlib is slow to import
+    from fs_keras.report._review_page import render_review  # matplotlib is slow to import
     from fs_keras.report._review_workbook import write_review_workbook
 
     page, folder = render_review(result), Path(folder)

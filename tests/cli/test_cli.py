@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import fs_keras as fsk
 from fs_keras.cli import main
-from fs_keras.files import _layout
+from fs_keras.files.tables import _layout
 from fs_keras.models.core._catalogue import MODELS
 
 COLUMNS = "--count ClaimNb --amount ClaimAmount --exposure Exposure"

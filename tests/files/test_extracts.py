@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
-from fs_keras.files import _delimited, _layout, _limits, _r_data, _writing
-from fs_keras.files._table_file import TableFile
+from fs_keras.files.tables import _delimited, _layout, _limits, _r_data
+from fs_keras.files.tables._table_file import TableFile
+from fs_keras.files.writing import _table_writer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 POLICIES = """Policy,Year,From,To,Born,Fuel
@@ -184,7 +185,7 @@ def test_packed_and_sas_files(tmp_path, monkeypatch, suffix):
     elif suffix == "zip":
         frame.to_csv(path, index=False)
     else:
-        _writing.write_table([frame[:100], frame[100:]], path)
+        _table_writer.write_table([frame[:100], frame[100:]], path)
     book = fsk.read_portfolio(path, **ROLES)
     assert book.X.astype(object).to_numpy().tolist() == frame[["Fuel", "Age"]].to_numpy().tolist()
     assert_allclose(book.y, frame[["N", "Paid"]])
@@ -209,7 +210,7 @@ def test_a_workbook_keeps_its_integers_and_shows_its_errors(tmp_path):
     for row in [["Ref", "Age", "N"], [100234, "#DIV/0!", 1], *([[100235, 40, 0]] * 3)]:
         workbook.active.append(row)
     workbook.save(path := tmp_path / "p.xlsx")
-    _writing.write_table(TableFile(path, ["N"]).chunks(), tmp_path / "out.csv")
+    _table_writer.write_table(TableFile(path, ["N"]).chunks(), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text().splitlines()[1] == "100234,#DIV/0!,1"
     with pytest.raises(ValueError, match="#DIV/0!"):
         fsk.read_portfolio(path, count="N")
@@ -244,7 +245,7 @@ def test_a_short_write_loses_nothing():
         def write(self, data):
             return super().write(data[:7])
 
-    _writing._write_text([table()], stream := Trickle(), ";", ",")
+    _table_writer._write_text([table()], stream := Trickle(), ";", ",")
     back = pd.read_csv(io.BytesIO(stream.getvalue()), sep=";", decimal=",")
     pd.testing.assert_frame_equal(back, table())
 

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fs_keras as fsk
-from fs_keras.files import _features, _limits
+from fs_keras.files.policies import _features
+from fs_keras.files.tables import _limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CLEAN = """Zone,Fuel,Age,N,Paid,Years

@@ -11,7 +11,7 @@ from fs_keras import nn
 from fs_keras._threads import in_threads
 from fs_keras.nn._backend import supports_xla
 from fs_keras.nn._compiled import CompiledModel, read_weights
-from fs_keras.nn._training import Schedule, Trainer
+from fs_keras.nn._fast_loop import Schedule, Trainer
 
 
 @pytest.fixture(scope="module")

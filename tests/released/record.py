@@ -66,6 +66,47 @@ def write_pickles(folder):
     return expected | {"formula.pickle": formula.forecast().iloc[0].tolist()}
 
 
+def years_of_policies():
+    """Return a file's worth of policies with a fixed relativity, nil claims and missing values."""
+    book = fsk.datasets.simulate_motor(1200, frequency=0.5)
+    rows = book.X[["driver_age", "power", "region", "fuel"]].round().assign(**book.y)
+    return rows.assign(
+        power=rows.power.mask(rows.index % 9 == 0),
+        amount=rows.amount.round(2) * (rows.index % 5 > 0),
+        years=book.exposure.round(3).clip(0.01),
+        discount=np.where(rows.index % 2, 0.8, 1.0),
+    )
+
+
+def write_workflow(folder):
+    """Write what a user keeps of one piece of work: a portfolio, a tariff and its exports."""
+    folder.mkdir()
+    (rows := years_of_policies()).to_csv(folder / "book.csv", index=False)
+    book = fsk.read_portfolio(folder / "book.csv", count="count", amount="amount", exposure="years")
+    (folder / "book.csv").unlink()
+    tariff = fsk.Tariff(
+        teacher=None,
+        bands={"driver_age": [30, 60], "power": [90]},
+        pairs=[("driver_age", "power")],
+        fixed="discount",
+        controls={"fuel": "petrol"},
+        tail="pareto",
+    ).fit(book)
+    tariff.save(folder / "tariff.fsk")
+    for suffix in ("xlsx", "csv"):
+        tariff.export(folder / f"tariff.{suffix}")
+    tariff.predict_variance(book.X[:2])  # fills the tail's cache, which a pickle then holds
+    kept = {
+        "tariff": tariff,
+        "portfolio": book.take(slice(40)),
+        "encoder": fsk.Encoder().fit(book.X),
+        "distribution": tariff.predict_distribution(book.X[:40]),
+    }
+    (folder / "objects.pickle").write_bytes(pickle.dumps(kept))
+    expected = {"cost": tariff.predict(rows[:40]), "variance": tariff.predict_variance(rows[:40])}
+    pd.DataFrame(expected).to_csv(folder / "expected.csv", index=False)
+
+
 def write_json(path, entries):
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -77,3 +118,4 @@ if __name__ == "__main__":
     write_json(folder / "python.json", describe_python())
     write_json(folder / "commands.json", describe_commands())
     write_json(folder / "expected.json", write_keras_files(folder) | write_pickles(folder))
+    write_workflow(folder / "workflow")

@@ -78,3 +78,22 @@ def test_pickles_load_and_predict_as_they_did(release, tmp_path):
         for copy in (model, fsk.load_model(tmp_path / "again.fsk")):
             moments = [*copy.predict(X), *copy.predict_variance(X)]
             assert_allclose(moments, expected, rtol=1e-5, err_msg=name)
+
+
+def test_a_tariff_its_exports_and_its_portfolio_still_open(release):
+    import fs_keras as fsk
+
+    if not (folder := release / "workflow").exists():
+        pytest.skip("This release had no tariffs.")
+    kept = pickle.loads((folder / "objects.pickle").read_bytes())
+    book, expected = kept["portfolio"], pd.read_csv(folder / "expected.csv")
+    for tariff in (kept["tariff"], fsk.load_model(folder / "tariff.fsk")):
+        assert_allclose(tariff.predict(book.X), expected.cost)
+        assert_allclose(tariff.predict_variance(book.X), expected.variance)
+        assert tariff.reading_["exposure"] == "years"
+        assert tariff.tables_["frequency"]["power"].claims.sum() > 400
+        assert fsk.review(tariff, book).totals.actual["count"] == book.y["count"].sum()
+    for suffix in ("xlsx", "csv"):
+        assert_allclose(fsk.read_tariff(folder / f"tariff.{suffix}").predict(book.X), expected.cost)
+    assert_allclose(kept["distribution"].variance(), expected.variance)
+    assert len(kept["encoder"].transform(book.X)) == 40

@@ -7,7 +7,7 @@ from keras.layers import Dense
 
 import fs_keras as fsk
 from fs_keras.models.core._catalogue import MODELS
-from fs_keras.models.core._model_file import FORMAT_VERSION
+from fs_keras.models.saving._model_file import FORMAT_VERSION
 
 SMALL = {
     "epochs": 20,

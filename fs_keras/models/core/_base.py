@@ -13,7 +13,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from fs_keras._atomic import PathLike
-from fs_keras._cautions import caution, once_each
 from fs_keras._common import (
     Array,
     Seed,
@@ -21,24 +20,25 @@ from fs_keras._common import (
     check_number,
 )
 from fs_keras._shortcuts import supplied
+from fs_keras._warnings import caution, warning_once
 from fs_keras.distributions import ParetoTail, TotalCost
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.metrics._errors import COST_POWER, tweedie_deviance
-from fs_keras.models.core._baseline import Baseline
-from fs_keras.models.core._families import Families
+from fs_keras.models.core._dask import partitionwise
 from fs_keras.models.core._fitted import Fitted
-from fs_keras.models.core._fitting import Given, fit_state
-from fs_keras.models.core._model_file import save_model
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._partitions import partitionwise
-from fs_keras.models.core._roles import Roles
-from fs_keras.models.core._rows import Rows
-from fs_keras.models.core._tails import TAILS, Tails
+from fs_keras.models.fitting._baseline import Baseline
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._pipeline import Given, fit_state
+from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fitting._tails import TAILS, Tails
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._roles import Roles
+from fs_keras.models.saving._model_file import save_model
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._encoding import UNKNOWN_RULES, Feature
 from fs_keras.portfolio._frames import Column, Table, check_same_order, column_names
 from fs_keras.portfolio._outcomes import check_outcomes
+from fs_keras.portfolio._schema import UNKNOWN_RULES, Feature
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
@@ -309,7 +309,7 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         validation: Portfolio | None = None,
     ) -> Self:
         self._check_parameters()
-        with once_each():
+        with warning_once():
             state = fit_state(self, Given.of(X, y, exposure, groups), validation)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         self.__dict__.update(state)

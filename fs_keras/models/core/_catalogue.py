@@ -5,7 +5,7 @@ from functools import partial
 
 from fs_keras._common import check_choice
 from fs_keras.models.core._base import FrequencySeverityModel
-from fs_keras.models.core._registry import ESTIMATORS, Class, enter
+from fs_keras.models.pricing._registry import ESTIMATORS, Class, enter
 
 MODELS: dict[str, Callable[[], FrequencySeverityModel]] = {}
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._cautions import callers, caution
 from fs_keras._common import Array, describe_rows
+from fs_keras._warnings import callers, caution
 from fs_keras.distributions import TotalCost
-from fs_keras.models.core._baseline import Baseline, Source
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._roles import Roles, fixed_relativities
-from fs_keras.models.core._tails import Tails
-from fs_keras.portfolio._encoding import Feature, Numeric, encode
+from fs_keras.models.fitting._baseline import Baseline, Source
+from fs_keras.models.fitting._tails import Tails
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._roles import Roles, fixed_relativities
 from fs_keras.portfolio._frames import Table, check_same_order, named_as
 from fs_keras.portfolio._outcomes import check_exposure
+from fs_keras.portfolio._schema import Feature, Numeric, encode
 
 # These call `predict(X)` alone, even when metadata routing is on.
 _BLIND_CALLERS = (

@@ -4,8 +4,8 @@ from fs_keras._atomic import PathLike
 from fs_keras.distributions._counts import CountFamily
 from fs_keras.distributions._severities import SeverityFamily
 from fs_keras.models.core._base import FrequencySeverityModel, fitted
-from fs_keras.models.core._model_file import Refused, read_model
-from fs_keras.models.core._verification import require, verify_features, verify_part
+from fs_keras.models.saving._model_file import Refused, read_model
+from fs_keras.models.saving._verification import require, verify_features, verify_part
 
 
 def load_model(path: PathLike) -> FrequencySeverityModel:

@@ -7,19 +7,24 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
-from fs_keras._cautions import caution
 from fs_keras._common import Array
+from fs_keras._warnings import caution
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families, Flat
-from fs_keras.models.core._games import Game, black_box, combine, owned
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
-from fs_keras.models.credibility._experience import Experience, out_of_fold
+from fs_keras.models.credibility._claims_history import Experience, out_of_fold
+from fs_keras.models.fitting._families import Families, Flat
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import Network
 from fs_keras.models.neural._neural import EarlyStoppingModel
-from fs_keras.portfolio._encoding import Feature, Numeric
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import record
+from fs_keras.models.pricing._value_functions import (
+    ValueFunction,
+    black_box,
+    combine,
+    feature_terms,
+)
 from fs_keras.portfolio._frames import column_names
+from fs_keras.portfolio._schema import Feature, Numeric
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
@@ -67,16 +72,19 @@ class Experienced:
         own = g.join([codes[:, j : j + 1] for j in self.columns] or [codes[:, :0]])
         return self.network.graph(g, own, g.take(table, risk * len(periods) + period, False))
 
-    def game(self, example: Array) -> Game:
+    def value_function(self, example: Array) -> ValueFunction:
         if self.period is not None or (risk := self.risk) is None:
             return black_box(self.log_mean)  # experience then depends on two features at once
 
         def past(codes: Array) -> Array:
             inputs = self.experience.before(codes[:, risk], np.inf).astype("float32")
-            return owned(inputs, [risk] * 3, codes.shape[1])
+            return feature_terms(inputs, [risk] * 3, codes.shape[1])
 
-        games = [self.network.input_game(self.columns, example), Game(past, lambda sums: sums)]
-        return combine(games, self.network.output_for, example)
+        functions = [
+            self.network.input_function(self.columns, example),
+            ValueFunction(past, lambda sums: sums),
+        ]
+        return combine(functions, self.network.output_for, example)
 
 
 @estimator("credibility")

@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from fs_keras._common import Array, check_number
-from fs_keras.models.core._likelihoods import NegativeBinomialLikelihood
-from fs_keras.models.core._newton import Design, maximise
+from fs_keras.models.fitting._likelihoods import NegativeBinomialLikelihood
+from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.portfolio._outcomes import check_exposure, check_outcomes
 
 

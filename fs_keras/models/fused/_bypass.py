@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fs_keras._cautions import withheld
 from fs_keras._common import Array
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._monotone import as_ranks
-from fs_keras.models.core._rows import Rows
+from fs_keras._warnings import deferred_warnings
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._monotone import as_ranks
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused._knots import Axis
 from fs_keras.models.linear._linear import MOST_UNSHRUNK_LEVELS, fit_linear
 
@@ -29,7 +29,7 @@ def linear_tables(
     rows = _thinned(rows, rng) if rows.is_frequency and families.frequency == "poisson" else rows
     signs = {axis.column: axis.sign for axis in axes if axis.sign}
     ranked = as_ranks(rows, {axis.column: 1 for axis in axes if axis.kind != "levels"})
-    with withheld():  # validation decides how far this fit is trusted
+    with deferred_warnings():  # validation decides how far this fit is trusted
         glm = fit_linear(ranked, families, signs=signs)
     score, weight = families.scores(ranked, glm)
     precision = weight * weight.sum() / max(score @ score, 1e-300)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
-from fs_keras.models.core._rows import Rows
-from fs_keras.models.fused._tables import FusedTables
-from fs_keras.portfolio._encoding import Factor
+from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fused._lookup_tables import FusedTables
+from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _POLICIES_AVERAGED = 300

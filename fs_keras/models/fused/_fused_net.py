@@ -9,15 +9,15 @@ import pandas as pd
 
 from fs_keras._common import check_choice, check_number
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._monotone import Monotone, check_monotone, directions, keeping_order
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused._effects import kept_knots, relativity_tables
 from fs_keras.models.fused._knots import place_axes
-from fs_keras.models.fused._tables import FusedTables
-from fs_keras.models.fused._training import FusedTraining
+from fs_keras.models.fused._lookup_tables import FusedTables
+from fs_keras.models.fused._penalty_search import FusedTraining
 from fs_keras.models.neural._neural import NeuralModel, part_penalty
+from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio._frames import require_columns
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fs_keras._common import Array
-from fs_keras.models.core._monotone import as_ranks, gap_code
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
-from fs_keras.portfolio._encoding import Factor
+from fs_keras.models.fitting._monotone import as_ranks, missing_code
+from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.pricing._registry import record
+from fs_keras.portfolio._schema import Factor
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
@@ -71,7 +71,7 @@ class Axis:
         if not math.isnan(self.gap):
             x = g.ops.where(g.ops.equal(x, self.gap), math.nan, x)
         if self.kind == "missing":
-            return g.take(table, g.is_gap(x[:, 0]))
+            return g.take(table, g.is_missing(x[:, 0]))
         ramps = (g.filled(x, self.fill) - g.floats(self.points[:-1])) / g.floats(
             np.diff(self.points)
         )
@@ -90,7 +90,7 @@ def place_axes(rows: Rows, signs: Mapping[int, int]) -> list[Axis]:
             axes.append(Axis(column, "levels", position))
             continue
         missing = np.isnan(values := ranked.codes[:, column])
-        sign, gap = signs.get(column, 0), gap_code(rows.features[column])
+        sign, gap = signs.get(column, 0), missing_code(rows.features[column])
         if not missing.all():
             axes.append(Axis(column, "number", _knots(values[~missing]), feature.median, sign, gap))
             if missing.any():

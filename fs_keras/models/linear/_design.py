@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from fs_keras._cautions import caution
 from fs_keras._common import Array, counted, listed
-from fs_keras.models.core._monotone import gap_code
-from fs_keras.models.core._newton import Design
-from fs_keras.models.core._rows import Rows
+from fs_keras._warnings import caution
+from fs_keras.models.fitting._monotone import missing_code
+from fs_keras.models.fitting._newton import Design
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._identification import Defects, find_defects, involved
-from fs_keras.portfolio._encoding import Factor
+from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 # A normal prior with standard deviation 0.5, for coefficients that the data cannot bound.
@@ -114,7 +114,7 @@ class Layout:
     def ranked_levels(self, feature: int) -> Array:
         """Return a factor's levels in their order, without the missing one."""
         levels = np.arange(self.rows.levels[feature])
-        return levels[levels != gap_code(self.rows.features[feature])]
+        return levels[levels != missing_code(self.rows.features[feature])]
 
     def constraints(self, signs: Mapping[int, int]) -> Array | None:
         """Return the combinations of coefficients that monotone features keep from falling."""

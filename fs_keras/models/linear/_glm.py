@@ -12,11 +12,11 @@ from fs_keras._common import check_number
 from fs_keras._progress import progress
 from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._monotone import Monotone, check_monotone, directions
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import MOST_UNSHRUNK_LEVELS, fit_linear
+from fs_keras.models.pricing._part import Part
 
 
 @estimator("dglm", dependent=True)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from fs_keras._common import Array
-from fs_keras.models.core._newton import Design
+from fs_keras.models.fitting._newton import Design
 
 # A column is dependent if the earlier ones leave less than this share of its sum of squares.
 _TOLERANCE = 1e-11

@@ -9,17 +9,17 @@ import pandas as pd
 
 from fs_keras._common import Array
 from fs_keras._progress import Advance
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._games import Game
-from fs_keras.models.core._monotone import in_order, keeping_order
-from fs_keras.models.core._newton import maximise
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
-from fs_keras.models.core._verification import require
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._monotone import in_order, keeping_order
+from fs_keras.models.fitting._newton import maximise
+from fs_keras.models.fitting._overdispersion import fit_credibility, robust_variances
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._design import Layout, Slope
-from fs_keras.models.linear._overdispersion import fit_credibility, robust_variances
-from fs_keras.portfolio._encoding import Factor, Feature, level_counts
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import record
+from fs_keras.models.pricing._value_functions import ValueFunction
+from fs_keras.models.saving._verification import require
+from fs_keras.portfolio._schema import Factor, Feature, level_counts
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
@@ -70,11 +70,13 @@ class Linear:
                 total += g.take(effect, codes[:, j])
             else:
                 x = codes[:, j : j + 1]
-                total += g.dense(g.join([g.filled(x, 0), g.is_gap(x)]), effect[:, None])
+                total += g.dense(g.join([g.filled(x, 0), g.is_missing(x)]), effect[:, None])
         return total
 
-    def game(self, example: Array) -> Game:
-        return Game(lambda codes: self.contributions(codes)[:, :, None], lambda sums: sums[:, 0])
+    def value_function(self, example: Array) -> ValueFunction:
+        return ValueFunction(
+            lambda codes: self.contributions(codes)[:, :, None], lambda sums: sums[:, 0]
+        )
 
     def shapley_values(self, codes: Array, background: Array, advance: Advance) -> Array:
         return self.contributions(codes) - self.contributions(background).mean(axis=0)

@@ -8,22 +8,27 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from fs_keras._cautions import withheld
 from fs_keras._common import Array, check_choice
+from fs_keras._warnings import deferred_warnings
 from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._games import Game, black_box, combine, game_of
-from fs_keras.models.core._graphs import part_graph
-from fs_keras.models.core._part import Part, Predictor
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
-from fs_keras.models.core._verification import verify_part
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._glm import GLM
 from fs_keras.models.linear._linear import Linear
 from fs_keras.models.neural._network import Network
 from fs_keras.models.neural._neural import EarlyStoppingModel
-from fs_keras.portfolio._encoding import Feature, Numeric
+from fs_keras.models.pricing._graphs import part_graph
+from fs_keras.models.pricing._part import Part, Predictor
+from fs_keras.models.pricing._registry import record
+from fs_keras.models.pricing._value_functions import (
+    ValueFunction,
+    black_box,
+    combine,
+    value_function_of,
+)
+from fs_keras.models.saving._verification import verify_part
+from fs_keras.portfolio._schema import Feature, Numeric
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
@@ -113,19 +118,22 @@ class Nested:
         )
         return self.network.graph(g, codes, part_graph(self.base, g, held))
 
-    def game(self, example: Array) -> Game:
-        base, own = self.base, self.network.game(example)
+    def value_function(self, example: Array) -> ValueFunction:
+        base, own = self.base, self.network.value_function(example)
         if base.unseen(example):
             return black_box(self.log_mean)
-        inner = game_of(base.predictor, example)
+        inner = value_function_of(base.predictor, example)
         # Single precision is twice as fast, but could move a value across a tree's threshold.
         kind = "float32" if isinstance(base.predictor, Linear) else float
 
         def base_terms(codes: Array) -> Array:
             return inner.terms(np.clip(codes, *self.ranges)).astype(kind)
 
-        games = [Game(own.terms, lambda sums: sums), Game(base_terms, inner.head)]
-        return combine(games, lambda sums, log: own.head(sums, log + base.shift), example)
+        functions = [
+            ValueFunction(own.terms, lambda sums: sums),
+            ValueFunction(base_terms, inner.head),
+        ]
+        return combine(functions, lambda sums, log: own.head(sums, log + base.shift), example)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -153,7 +161,7 @@ class _OnBase(ANN):
         base = GLM() if self.base is None else self.base
         training, validation = split = self._split(rows, rng)
         # A base that had seen the validation rows would look better there than it is.
-        with withheld() if len(validation) else nullcontext():
+        with deferred_warnings() if len(validation) else nullcontext():
             blind, output = _centred(
                 base._fit_part(rows.take(training).without_held(), families, rng), rows
             )

@@ -9,11 +9,11 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from fs_keras._cautions import withheld
 from fs_keras._common import Array, check_choice
+from fs_keras._warnings import deferred_warnings
 from fs_keras.models.neural._scaling import SCALINGS, Scaling
-from fs_keras.portfolio._encoding import UNKNOWN_RULES, encode, learn_features
 from fs_keras.portfolio._frames import Column, Table, as_frame, named_as
+from fs_keras.portfolio._schema import UNKNOWN_RULES, encode, learn_features
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _KNOTS = 13
@@ -48,7 +48,7 @@ class Encoder(TransformerMixin, BaseEstimator):
         check_choice("scaling", self.scaling, SCALINGS)
         check_choice("unknown", self.unknown, UNKNOWN_RULES)
         features = learn_features(frame := as_frame(X), self.categorical)
-        with withheld():
+        with deferred_warnings():
             codes = encode(frame, features)
         self._features, self._scaling = features, Scaling.fit(features, codes, self.scaling)
         self.feature_names_in_ = np.array(frame.columns, object)

@@ -8,12 +8,12 @@ from scipy import special
 from fs_keras._common import Array
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.metrics._errors import unit_deviance
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 
 if TYPE_CHECKING:
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._training import Trainer
+    from fs_keras.nn._fast_loop import Trainer
 
 
 def held_out_mean(

@@ -10,18 +10,18 @@ import numpy as np
 
 from fs_keras._common import Array, check_choice, listed
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
-from fs_keras.models.core._verification import require
-from fs_keras.models.neural._network import OWN_BUILDER, Blueprint
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.neural._network import USER_BUILDER, Blueprint
 from fs_keras.models.neural._neural import EarlyStoppingModel
 from fs_keras.models.neural._plain_layers import nameless, unlisted, widths
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import record
+from fs_keras.models.saving._verification import require
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor, keras
-    from fs_keras.nn._training import Trainer
+    from fs_keras.nn._fast_loop import Trainer
 
 NetworkFunction: TypeAlias = Callable[[Any], Any]
 
@@ -48,7 +48,7 @@ class Layers:
         return hash(nameless(self.configuration))
 
     def __call__(self, encoded: "Tensor") -> "Tensor":
-        from fs_keras.nn.builders._own import apply_layers
+        from fs_keras.nn.builders._user_network import apply_layers
 
         return apply_layers(self.configuration, encoded)
 
@@ -83,12 +83,14 @@ class OwnBlueprint(Blueprint):
     network: Layers | _Pickled
 
     def build(self, **start: float) -> "keras.Model":
-        from fs_keras.nn.builders._own import build_own
+        from fs_keras.nn.builders._user_network import build_user_network
 
         own = self.network
         network = own.configuration if isinstance(own, Layers) else own.function
         part = ("frequency", "severity")[self.position]
-        return build_own(network=network, part=part, **{**json.loads(self.arguments), **start})
+        return build_user_network(
+            network=network, part=part, **{**json.loads(self.arguments), **start}
+        )
 
     def verify(self, levels: list[int], shapes: list[tuple[int, ...]]) -> None:
         super().verify(levels, shapes)
@@ -149,12 +151,12 @@ class KerasModel(EarlyStoppingModel):
                 )
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        return families.complete(rows, self._fit_network(OWN_BUILDER, rows, families, rng))
+        return families.complete(rows, self._fit_network(USER_BUILDER, rows, families, rng))
 
     def _blueprint(
         self, builder: str, rows: Rows, families: Families, **arguments: Any
     ) -> Blueprint:
-        from fs_keras.nn.builders._own import layers_of
+        from fs_keras.nn.builders._user_network import layers_of
 
         function = (
             self.network.get(rows.part) if isinstance(self.network, Mapping) else self.network

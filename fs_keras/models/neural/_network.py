@@ -12,13 +12,13 @@ import pandas as pd
 
 from fs_keras._common import Array, chunks
 from fs_keras._threads import in_threads
-from fs_keras.models.core._games import Game, owned
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._verification import require
 from fs_keras.models.neural._scaling import Scaling
 from fs_keras.models.neural._stack import Stack
 from fs_keras.models.neural._steps import BLOCK_ROWS, Arrays, run_steps, whole_blocks
-from fs_keras.portfolio._encoding import Feature, level_counts
+from fs_keras.models.pricing._registry import record
+from fs_keras.models.pricing._value_functions import ValueFunction, feature_terms
+from fs_keras.models.saving._verification import require
+from fs_keras.portfolio._schema import Feature, level_counts
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor, keras
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from fs_keras.nn._graph import Graph
     from fs_keras.nn._tracing import Step
 
-OWN_BUILDER = "build_own"
+USER_BUILDER = "build_own"
 _BUILDERS = {
     "build_ann",
     "build_cann",
@@ -52,7 +52,7 @@ class Blueprint:
 
     def __post_init__(self) -> None:
         # Keras turns a nested object into whatever it names, which a file must not decide.
-        if self.builder not in (*_BUILDERS, OWN_BUILDER) or self.arguments.count("{") != 1:
+        if self.builder not in (*_BUILDERS, USER_BUILDER) or self.arguments.count("{") != 1:
             raise ValueError(f"{self.builder}({self.arguments}) is not a call of a model builder.")
 
     @classmethod
@@ -158,12 +158,12 @@ class Network:
             "a weight is not finite",
         )
 
-    def game(self, example: Array) -> Game:
-        """Return a game whose head also takes the network's extra input, if it has one."""
-        inputs = self.input_game(range(example.shape[1]), example).terms
+    def value_function(self, example: Array) -> ValueFunction:
+        """Return a value function whose head also takes the network's extra input, if it has one."""
+        inputs = self.input_function(range(example.shape[1]), example).terms
         stacks = [own for w in self._flat_weights if (own := Stack.of(self._steps or [], w))]
         if not stacks:
-            return Game(inputs, self.output_for)
+            return ValueFunction(inputs, self.output_for)
 
         def terms(codes: Array) -> Array:
             return np.concatenate([own.terms(inputs(codes)) for own in stacks], axis=2)
@@ -176,13 +176,15 @@ class Network:
                 total += own.output(sums[:, member * width : (member + 1) * width], others)
             return total / len(stacks)
 
-        return Game(terms, head)
+        return ValueFunction(terms, head)
 
-    def input_game(self, columns: Sequence[int], example: Array) -> Game:
-        """Return the game whose output is the scaled input, made from these feature columns."""
+    def input_function(self, columns: Sequence[int], example: Array) -> ValueFunction:
+        """Return the value function whose output is the scaled input, made from these feature columns."""
         owners = [columns[owner] for owner in self.scaling.owners]
-        return Game(
-            lambda codes: owned(self.scaling.apply(codes[:, columns]), owners, example.shape[1]),
+        return ValueFunction(
+            lambda codes: feature_terms(
+                self.scaling.apply(codes[:, columns]), owners, example.shape[1]
+            ),
             lambda sums: sums,
         )
 

@@ -16,20 +16,20 @@ from fs_keras._progress import progress
 from fs_keras._threads import Result, in_threads
 from fs_keras.distributions import ZeroInflatedPoisson
 from fs_keras.models.core._base import FrequencySeverityModel
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import Blueprint, Network
-from fs_keras.models.neural._outliers import tamed
+from fs_keras.models.neural._outliers import capped_outliers
 from fs_keras.models.neural._scaling import SCALINGS, Scaling
+from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
-    from fs_keras.nn._callbacks import Watchers
+    from fs_keras.nn._callbacks import CallbackList
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._training import Schedule, Trainer
+    from fs_keras.nn._fast_loop import Schedule, Trainer
 
 Callbacks: TypeAlias = "Sequence[keras.callbacks.Callback]"
 # Rows without a claim add little noise to a gradient, so an epoch needs only a few for each claim.
@@ -117,8 +117,8 @@ class NeuralModel(FrequencySeverityModel):
         train: Callable[..., Result],
         *arguments: Iterable[object],
     ) -> list[Result]:
-        """Call `train(watchers, ...)` for each member: side by side, or in turn under callbacks."""
-        from fs_keras.nn._callbacks import Watchers
+        """Call `train(callback_list, ...)` for each member: side by side, or in turn under callbacks."""
+        from fs_keras.nn._callbacks import CallbackList
 
         callbacks, is_shared = self.callbacks, not isinstance(self.callbacks, Mapping)
         if isinstance(callbacks, Mapping):
@@ -127,7 +127,9 @@ class NeuralModel(FrequencySeverityModel):
             return in_threads(partial(train, None), *arguments)
         is_later_part = is_shared and not rows.is_frequency
         return [
-            train(Watchers(callbacks, blueprint.build(seed=0), member > 0 or is_later_part), *own)
+            train(
+                CallbackList(callbacks, blueprint.build(seed=0), member > 0 or is_later_part), *own
+            )
             for member, own in enumerate(zip(*arguments, strict=True))
         ]
 
@@ -151,7 +153,7 @@ class NeuralModel(FrequencySeverityModel):
     def _trainer(
         self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array
     ) -> "Trainer":
-        from fs_keras.nn._training import Trainer
+        from fs_keras.nn._fast_loop import Trainer
 
         chance = _chance(rows) if self.subsample else None
         return Trainer(blueprint.compiled, inputs, target, chance)
@@ -160,7 +162,7 @@ class NeuralModel(FrequencySeverityModel):
         self, trainer: "Trainer", smallest: int = 32, largest: int = 1024, **settings: Any
     ) -> "Schedule":
         """Return the training settings. An automatic batch gives about 64 steps an epoch."""
-        from fs_keras.nn._training import Schedule
+        from fs_keras.nn._fast_loop import Schedule
 
         names = ("epochs", "batch_size", "learning_rate", "weight_decay")
         own = {name: getattr(self, name) for name in names}
@@ -197,9 +199,9 @@ class EarlyStoppingModel(NeuralModel):
     def _scaling(self, rows: Rows) -> Scaling:
         return Scaling.fit(rows.features, rows.without_held().codes, self.scaling)
 
-    def _tamed(self, rows: Rows, families: Families) -> Rows:
+    def _capped_outliers(self, rows: Rows, families: Families) -> Rows:
         fits_mean = getattr(self, "severity_loss", "likelihood") == "likelihood"
-        return tamed(rows, families) if fits_mean and not rows.is_frequency else rows
+        return capped_outliers(rows, families) if fits_mean and not rows.is_frequency else rows
 
     def _split(self, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
         fraction = self.validation_fraction
@@ -221,7 +223,7 @@ class EarlyStoppingModel(NeuralModel):
         **arguments: Any,
     ) -> Network:
         """Train one part's network from `start`, which is the constant model by default."""
-        scaling, rows = self._scaling(rows), self._tamed(rows, families)
+        scaling, rows = self._scaling(rows), self._capped_outliers(rows, families)
         blueprint = self._blueprint(builder, rows, families, features=scaling.levels, **arguments)
         inputs = [scaling.apply(rows.codes), rows.volume, *extra]
         starts = [(rows, start or families.constant(rows))]
@@ -247,10 +249,10 @@ class EarlyStoppingModel(NeuralModel):
         schedule = self._schedule(trainer, patience=self.patience, average=True, **settings)
 
         def train(
-            watchers: "Watchers | None", start: "Weights", own: np.random.Generator
+            callback_list: "CallbackList | None", start: "Weights", own: np.random.Generator
         ) -> tuple["Weights", pd.DataFrame]:
             with progress(f"Training the {rows.part} network", self.epochs) as advance:
-                return trainer.fit(start, schedule, own, *split, advance, watchers)
+                return trainer.fit(start, schedule, own, *split, advance, callback_list)
 
         fits = self._each_member(blueprint, rows, train, starts, rng.spawn(len(starts)))
         return [weights for weights, _ in fits], fits[0][1]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._neural import EarlyStoppingModel
+from fs_keras.models.pricing._part import Part
 
 
 @estimator("neurfs")

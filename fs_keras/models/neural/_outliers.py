@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fs_keras._cautions import withheld
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._rows import Rows
+from fs_keras._warnings import deferred_warnings
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import fit_linear
 
 _MOST_TIMES_THE_MEAN = 10.0
@@ -14,7 +14,7 @@ _MOST_TIMES_THE_MEAN = 10.0
 _ROUNDS = 2
 
 
-def tamed(claims: Rows, families: Families) -> Rows:
+def capped_outliers(claims: Rows, families: Families) -> Rows:
     """Cap each average claim at ten times what a GLM, or the constant model, expects of it.
 
     One claim of 1,000 times the mean has the gradient of 1,000 others, and a network builds a spike
@@ -22,7 +22,7 @@ def tamed(claims: Rows, families: Families) -> Rows:
     """
     own = claims
     for _ in range(_ROUNDS):
-        with withheld():
+        with deferred_warnings():
             parts = fit_linear(own.without_held(), families), families.constant(own)
         log = np.max([p.log_mean(claims.codes) + p.gamma * claims.volume for p in parts], axis=0)
         own = replace(claims, target=np.minimum(claims.target, _MOST_TIMES_THE_MEAN * np.exp(log)))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from fs_keras._common import Array
-from fs_keras.models.core._registry import record
-from fs_keras.portfolio._encoding import Feature, level_counts
+from fs_keras.models.pricing._registry import record
+from fs_keras.portfolio._schema import Feature, level_counts
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
@@ -107,12 +107,12 @@ class Scaling:
     def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
         """Return `apply` of a tensor."""
         columns = [codes[:, j : j + 1] for j in range(len(self.feature_levels))]
-        flags = [g.is_gap(columns[own.column]) for own in self.numeric if own.has_missing]
+        flags = [g.is_missing(columns[own.column]) for own in self.numeric if own.has_missing]
         for own in self.numeric:
             x = g.ops.clip(g.filled(columns[own.column], own.low), own.low, own.high)
             if own.log_shift is not None:
                 x = g.ops.log(x - own.low + own.log_shift)
             columns[own.column] = (
-                (x - own.centre) / own.scale * (1.0 - g.is_gap(columns[own.column]))
+                (x - own.centre) / own.scale * (1.0 - g.is_missing(columns[own.column]))
             )
         return g.join([*columns, *flags] or [codes])

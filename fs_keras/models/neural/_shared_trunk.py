@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from fs_keras._common import Array, Seed, chunks, generator
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import Network
 from fs_keras.models.neural._neural import EarlyStoppingModel, initial_weights
+from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio._frames import Table
 
 
@@ -84,7 +84,9 @@ class SharedTrunk(EarlyStoppingModel):
         scaling = self._scaling(policies)
         arguments = {name: getattr(self, name) for name in names} | {"features": scaling.levels}
         blueprint = self._blueprint("build_shared_trunk", policies, families, **arguments)
-        parts = [policies] if claims is None else [policies, self._tamed(claims, families)]
+        parts = (
+            [policies] if claims is None else [policies, self._capped_outliers(claims, families)]
+        )
         starts = [(rows, families.constant(rows)) for rows in parts]
         weights = [initial_weights(blueprint, starts, rng) for _ in range(self.members)]
 

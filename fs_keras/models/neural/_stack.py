@@ -47,10 +47,10 @@ class Stack:
         after = [given if k in path else step for k, step in enumerate(steps)]
         return cls(weights, before, *_layers(dense, weights), after)
 
-    def terms(self, owned: Array) -> Array:
+    def terms(self, feature_terms: Array) -> Array:
         """Map each feature's scaled columns, as (rows, features, columns), to its term."""
-        rows, features, columns = owned.shape
-        flat = np.vstack([np.zeros((1, columns)), owned.reshape(-1, columns)])
+        rows, features, columns = feature_terms.shape
+        flat = np.vstack([np.zeros((1, columns)), feature_terms.reshape(-1, columns)])
         encoded = run_steps(self.before, self.weights, {"features": whole_blocks(flat)}, Arrays())
         sums = Arrays().dense(encoded, self.kernels[0][:, :-1].T, self.kernels[0][:, -1])
         # Each feature's row holds the sum at all zeros too, which their total must have only once.

@@ -12,15 +12,15 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras._progress import progress
 from fs_keras._threads import in_threads
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._folds import held_out_mean, row_deviance
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import record
 
 if TYPE_CHECKING:
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._training import Schedule, Trainer
+    from fs_keras.nn._fast_loop import Schedule, Trainer
 
 PROHIBITIVE_PENALTY = 1e12
 _FIRST_STEPS = 1000

@@ -11,24 +11,24 @@ from sklearn.preprocessing import scale
 
 from fs_keras._common import Array, check_choice, check_number
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._games import Game, black_box
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
-from fs_keras.models.core._verification import require
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import Linear, fit_linear
 from fs_keras.models.neural._network import Blueprint, Network
 from fs_keras.models.neural._neural import EarlyStoppingModel, initial_weights, part_penalty
 from fs_keras.models.neural._scaling import Scaling
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import record
+from fs_keras.models.pricing._value_functions import ValueFunction, black_box
+from fs_keras.models.saving._verification import require
 from fs_keras.models.sparse._penalty_path import (
     PROHIBITIVE_PENALTY,
     PenaltyPath,
     Selection,
     penalty_grid,
 )
-from fs_keras.portfolio._encoding import Feature
 from fs_keras.portfolio._frames import column_names
+from fs_keras.portfolio._schema import Feature
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
@@ -85,12 +85,14 @@ class Selected:
         outputs = self.predictor.graph(g, g.ops.repeat(codes, highest, axis=0), count=counts)
         return g.ops.reshape(outputs, (-1, highest))
 
-    def game(self, example: Array) -> Game:
+    def value_function(self, example: Array) -> ValueFunction:
         if self.highest_count or not isinstance(self.predictor, Network):
             return black_box(self.log_mean)
-        game = self.predictor.game(example)
+        function = self.predictor.value_function(example)
         is_kept = np.isin(range(example.shape[1]), self.kept)
-        return Game(lambda codes: game.terms(np.where(is_kept, codes, 0)), game.head)
+        return ValueFunction(
+            lambda codes: function.terms(np.where(is_kept, codes, 0)), function.head
+        )
 
 
 @estimator("sparse")

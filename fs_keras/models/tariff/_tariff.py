@@ -12,27 +12,32 @@ from sklearn.base import BaseEstimator
 
 from fs_keras._common import Array, check_number
 from fs_keras._progress import progress
-from fs_keras.models.core._aftermath import baseline_of, mean_claims
-from fs_keras.models.core._balancing import balance_counts, rebalance_costs
 from fs_keras.models.core._base import FrequencySeverityModel, fitted
 from fs_keras.models.core._catalogue import estimator, make_model
-from fs_keras.models.core._families import Families
-from fs_keras.models.core._monotone import Monotone, check_monotone, directions
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._registry import ESTIMATORS
-from fs_keras.models.core._rows import Rows, frequency_rows, severity_rows
-from fs_keras.models.tariff._atoms import MOST_EDGES, Atoms, Bands, find_atoms
-from fs_keras.models.tariff._classical import fit_classical
-from fs_keras.models.tariff._draft import Columns, Draft, Grid, Sample
-from fs_keras.models.tariff._experience import as_frame, table_name, with_experience
-from fs_keras.models.tariff._finishing import finish
+from fs_keras.models.fitting._aftermath import baseline_of, mean_claims
+from fs_keras.models.fitting._balancing import balance_counts, rebalance_costs
+from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
+from fs_keras.models.fitting._rows import Rows, frequency_rows, severity_rows
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import ESTIMATORS
+from fs_keras.models.tariff._banded_glm import fit_banded_glm
+from fs_keras.models.tariff._candidate_bands import (
+    MOST_EDGES,
+    Bands,
+    CandidateBands,
+    candidate_bands,
+)
+from fs_keras.models.tariff._cell_statistics import as_frame, table_name, with_experience
+from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
+from fs_keras.models.tariff._normalisation import finish
+from fs_keras.models.tariff._rating_tables import Tables
 from fs_keras.models.tariff._search import PairRules, search
-from fs_keras.models.tariff._tables import Tables
-from fs_keras.models.tariff._teaching import Lesson, take_lesson
-from fs_keras.portfolio._encoding import encode
+from fs_keras.models.tariff._teaching import TeacherTargets, teacher_targets
 from fs_keras.portfolio._frames import Column, Table, check_same_order
 from fs_keras.portfolio._outcomes import check_outcomes
 from fs_keras.portfolio._portfolio import check_same_length
+from fs_keras.portfolio._schema import encode
 
 Pairs = Sequence[Sequence[Column]]
 _CLASSICAL_EDGES = 9
@@ -197,30 +202,32 @@ class Tariff(FrequencySeverityModel):
         self, policies: Rows, claims: Rows | None, families: Families, rng: np.random.Generator
     ) -> tuple[Part, Part | None]:
         teacher, rules = self._teacher(), self._pair_rules(policies)
-        atoms = self._atoms(policies, _CLASSICAL_EDGES if teacher is None else MOST_EDGES)
-        lesson = None if teacher is None else take_lesson(teacher, policies, claims, rng)
+        candidates = self._candidates(policies, _CLASSICAL_EDGES if teacher is None else MOST_EDGES)
+        targets = None if teacher is None else teacher_targets(teacher, policies, claims, rng)
 
         def fit(rows: Rows) -> Part:
-            if lesson is None:
+            if targets is None:
                 pairs = list(dict.fromkeys([*rules.required, *(rules.allowed or ())]))
-                grids, curve = fit_classical(rows, families, atoms, pairs), pd.DataFrame()
+                grids, curve = fit_banded_glm(rows, families, candidates, pairs), pd.DataFrame()
             else:
                 with progress(f"Growing the {rows.part} tables"):
-                    grids, curve = self._learn(lesson, rows, atoms, rules)
-            tables = finish(grids, _exposures(grids, atoms, policies), atoms, self.decimals)
+                    grids, curve = self._learn(targets, rows, candidates, rules)
+            tables = finish(
+                grids, _exposures(grids, candidates, policies), candidates, self.decimals
+            )
             part = families.complete(rows, Tables(tables, curve))
-            return with_experience(replace(part, shares=[None] * len(atoms)), policies, rows)
+            return with_experience(replace(part, shares=[None] * len(candidates)), policies, rows)
 
         return fit(policies), None if claims is None else fit(claims)
 
-    def _atoms(self, policies: Rows, most_edges: int) -> list[Atoms]:
+    def _candidates(self, policies: Rows, most_edges: int) -> list[CandidateBands]:
         given = {policies.position(column): own for column, own in (self.bands or {}).items()}
         signs, some = (
             directions(self.monotone, policies),
             policies.codes[:: len(policies) // 200_000 + 1],
         )
         return [
-            find_atoms(feature, j, some[:, j], given.get(j), signs.get(j, 0), most_edges)
+            candidate_bands(feature, j, some[:, j], given.get(j), signs.get(j, 0), most_edges)
             for j, feature in enumerate(policies.features)
         ]
 
@@ -250,32 +257,36 @@ class Tariff(FrequencySeverityModel):
         return rules
 
     def _learn(
-        self, lesson: Lesson, rows: Rows, atoms: list[Atoms], rules: PairRules
+        self,
+        targets: TeacherTargets,
+        rows: Rows,
+        candidates: list[CandidateBands],
+        rules: PairRules,
     ) -> tuple[dict[Columns, Grid], pd.DataFrame]:
-        volume, target = lesson.exposure, lesson.exposure * lesson.rate
+        volume, target = targets.exposure, targets.exposure * targets.rate
         claims, noise = rows.target.sum(), 1.0
-        if not rows.is_frequency and lesson.severity is not None:
-            volume, target = target, target * lesson.severity
+        if not rows.is_frequency and targets.severity is not None:
+            volume, target = target, target * targets.severity
             claims, noise = rows.volume.sum(), float(np.var(rows.target)) + 1e-6
         sample = Sample(
-            atoms,
-            [own.of_rows(lesson.codes) for own in atoms],
+            candidates,
+            [own.of_rows(targets.codes) for own in candidates],
             volume,
             target * (claims / target.sum()),
         )
         share = max(self.min_share, min(_FEWEST_CLAIMS_IN_A_CELL / claims, 0.1))
         cells = None if isinstance(self.cells, str) else self.cells
         grids, curve = search(sample, rules, cells, share * volume.sum(), noise)
-        draft = Draft(sample, grids)
-        draft.sweep(10)
-        return draft.grids, curve
+        working = WorkingTables(sample, grids)
+        working.sweep(10)
+        return working.grids, curve
 
 
 def _exposures(
-    grids: dict[Columns, Grid], atoms: list[Atoms], policies: Rows
+    grids: dict[Columns, Grid], candidates: list[CandidateBands], policies: Rows
 ) -> dict[Columns, Array]:
-    codes = [own.of_rows(policies.codes).astype(np.int32) for own in atoms]
-    everyone = Sample(atoms, codes, policies.volume, policies.target)
+    codes = [own.of_rows(policies.codes).astype(np.int32) for own in candidates]
+    everyone = Sample(candidates, codes, policies.volume, policies.target)
     return {
         columns: grid.cells(everyone).total(policies.volume).reshape(grid.log.shape)
         for columns, grid in grids.items()

@@ -9,13 +9,13 @@ from sklearn.base import BaseEstimator, clone
 from fs_keras._common import Array, draw_seed, generator
 from fs_keras.distributions import TotalCost
 from fs_keras.models.core._base import FrequencySeverityModel
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._rows import Rows
 
 # A teacher's answers have no noise, so a sample of the policies is as good as all.
 _MOST_ROWS = 150_000
 
 
-class Lesson(NamedTuple):
+class TeacherTargets(NamedTuple):
     """Policies, the exposure that each stands for, and the teacher's yearly rate and severity."""
 
     codes: Array
@@ -24,9 +24,9 @@ class Lesson(NamedTuple):
     severity: Array | None
 
 
-def take_lesson(
+def teacher_targets(
     teacher: BaseEstimator, policies: Rows, claims: Rows | None, rng: np.random.Generator
-) -> Lesson:
+) -> TeacherTargets:
     """Fit the teacher to all policies, and ask it about some."""
     if not isinstance(teacher, FrequencySeverityModel):
         return _from_outsider(teacher, policies, claims, rng)
@@ -37,15 +37,15 @@ def take_lesson(
     codes = policies.codes[drawn]
     rate = np.exp(frequency.log_mean(codes))
     if severity is None:
-        return Lesson(codes, exposure, frequency.counts.mean(rate), None)
+        return TeacherTargets(codes, exposure, frequency.counts.mean(rate), None)
     size = np.exp(severity.log_mean(codes))
     cost = TotalCost(frequency.counts, severity.sizes, rate, size, severity.gamma)
-    return Lesson(codes, exposure, frequency.counts.mean(rate), cost.severity())
+    return TeacherTargets(codes, exposure, frequency.counts.mean(rate), cost.severity())
 
 
 def _from_outsider(
     teacher: BaseEstimator, policies: Rows, claims: Rows | None, rng: np.random.Generator
-) -> Lesson:
+) -> TeacherTargets:
     y = pd.DataFrame({"count": policies.target})
     has_severity = claims is not None and hasattr(teacher, "predict_severity")
     if claims is not None:
@@ -63,7 +63,7 @@ def _from_outsider(
     severity = np.asarray(teacher.predict_severity(X), float) if has_severity else None
     if not all(np.all(np.isfinite(v) & (v > 0)) for v in (rate, severity) if v is not None):
         raise ValueError("The teacher's predictions must be positive and finite.")
-    return Lesson(codes, exposure, rate, severity)
+    return TeacherTargets(codes, exposure, rate, severity)
 
 
 def _draw(policies: Rows, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from joblib import cpu_count
 
 from fs_keras._common import Array
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._rows import Rows
 
 if TYPE_CHECKING:
     from xgboost import Booster, DMatrix

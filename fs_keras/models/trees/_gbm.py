@@ -6,28 +6,28 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fs_keras._cautions import withheld
 from fs_keras._common import Array, check_choice, check_number, draw_seed
 from fs_keras._progress import Advance, progress
+from fs_keras._warnings import deferred_warnings
 from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._families import Families, Flat
-from fs_keras.models.core._monotone import (
+from fs_keras.models.fitting._families import Families, Flat
+from fs_keras.models.fitting._monotone import (
     Monotone,
     as_ranks,
     check_monotone,
     directions,
-    gap_code,
     keeping_order,
+    missing_code,
 )
-from fs_keras.models.core._part import Part
-from fs_keras.models.core._registry import record
-from fs_keras.models.core._rows import Rows
+from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import fit_linear
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import record
 from fs_keras.models.trees._forest import Forest
 from fs_keras.models.trees._shapley import MOST_DEPTH, tree_values
-from fs_keras.models.trees._verification import verify_trees
-from fs_keras.portfolio._encoding import Feature, Numeric
+from fs_keras.models.trees._tree_checks import verify_trees
+from fs_keras.portfolio._schema import Feature, Numeric
 
 if TYPE_CHECKING:
     from xgboost import Booster
@@ -163,7 +163,7 @@ class GBM(FrequencySeverityModel):
             )
         ranked = as_ranks(rows, signs)
         limits = np.vstack([_limits(ranked), np.full(len(rows.features), np.nan)])
-        limits[-1, list(signs)] = [gap_code(rows.features[j]) for j in signs]
+        limits[-1, list(signs)] = [missing_code(rows.features[j]) for j in signs]
         forest = Forest(ranked, label, start, settings)
         with progress(f"Growing {rows.part} trees"):
             rounds = self.n_estimators if rows.features else 0
@@ -188,7 +188,7 @@ def _start(rows: Rows, families: Families) -> Array:
     """Return the constant model's log mean, with the GLM's γN if the model is dependent."""
     if rows.is_frequency:
         return np.log(rows.volume * rows.target.sum() / rows.volume.sum())
-    with withheld():
+    with deferred_warnings():
         gamma = fit_linear(rows, families).gamma if families.has_gamma(rows) else 0
     offset = rows.volume * gamma
     return offset + families.likelihood(rows).level(offset)

@@ -8,7 +8,7 @@ from sklearn.frozen import FrozenEstimator
 from statsmodels.genmod import families
 
 import fs_keras as fsk
-from fs_keras.models.tariff._atoms import roundest
+from fs_keras.models.tariff._candidate_bands import roundest
 
 pytestmark = pytest.mark.xdist_group("tariff")
 

@@ -1,0 +1,54 @@
+"""Is a new price better than the one in force?"""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._common import Array
+from fs_keras.comparison._actual_expected import band_experience
+from fs_keras.comparison._priced_book import PricedBook
+from fs_keras.metrics import gini
+from fs_keras.metrics._calibration import equal_bands
+
+_CLAIMS_IN_A_BAND = 100
+
+
+def loss_ratios(priced: PricedBook, new: Array, current: Array) -> pd.DataFrame:
+    """Sort the policies by new over current price, into bands of about equal current premium."""
+    bins = int(np.clip(priced.observed.count.sum() // _CLAIMS_IN_A_BAND, 3, 10))
+    band = np.unique(equal_bands(new / current, current, bins), return_inverse=True)[1]
+    changes = np.bincount(band, new) / np.bincount(band, current) - 1
+    others = {"exposure": priced.observed.exposure, "current": current, "new": new}
+    table = band_experience(
+        band,
+        [f"{change:+.0%}" for change in changes],
+        priced.capped,
+        new * priced.loss.sum() / new.sum(),
+        others | {"uncapped": priced.loss},
+        priced.observed.group,
+    ).rename_axis("change")
+    return table.assign(
+        loss_ratio=table.actual / table.current,
+        loss_ratio_low=table.low / table.current,
+        loss_ratio_high=table.high / table.current,
+        loss_ratio_uncapped=table.uncapped / table.current,
+        new_loss_ratio=table.actual / table.new,
+    )
+
+
+def gini_table(priced: PricedBook, rivals: Mapping[str, Array]) -> pd.DataFrame:
+    """Let the model challenge each rival, and each rival the model."""
+    rows = {}
+    for name, price in rivals.items():
+        pairs = {("model", name): (priced.price, price), (name, "model"): (price, priced.price)}
+        for key, prices in pairs.items():
+            own = gini(priced.capped, *prices, groups=priced.observed.group)
+            rows[key] = {
+                "gini": own.index,
+                "standard_error": own.standard_error,
+                "low": own.index - 1.96 * own.standard_error,
+                "high": own.index + 1.96 * own.standard_error,
+                "uncapped": gini(priced.loss, *prices).index,
+            }
+    return pd.DataFrame(rows).T.rename_axis(["challenger", "in_force"])

@@ -1,0 +1,235 @@
+"""From a policy file, and perhaps a claim file, to a Portfolio that reconciles with them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._atomic import PathLike
+from fs_keras._common import Array, counted
+from fs_keras._read_options import Reading
+from fs_keras.files.policies._claims import (
+    IN_THE_FILES,
+    NEGATIVE_ENTRIES,
+    ClaimFile,
+    describe_lines,
+)
+from fs_keras.files.policies._columns import distinct_faults, warn_of_twin_levels
+from fs_keras.files.policies._conditions import Condition, as_conditions, chosen_rows
+from fs_keras.files.policies._features import read_columns
+from fs_keras.files.policies._identifiers import is_named_as_identifier
+from fs_keras.files.policies._invalid import valid_rows
+from fs_keras.files.policies._mistakes import repeated_key_doubts, warn, warn_of_mistakes
+from fs_keras.files.policies._reconciliation import Reconciliation
+from fs_keras.files.policies._terms import PER_YEAR, Terms, read_terms
+from fs_keras.files.tables._cells import as_levels, find_column
+from fs_keras.files.tables._table_file import TableFile
+from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._outcomes import Fault, find_faults, premium_faults, whole_if_rounded
+
+
+def read_extract(
+    file: TableFile,
+    claim_file: TableFile | None,
+    reading: Reading,
+    exclude: Sequence[str],
+    drop_invalid: PathLike | None,
+) -> Portfolio:
+    """Do the work of `read_portfolio`."""
+    raw, reconciliation = file.read(), Reconciliation()
+    cells = file.named(raw)
+    reading = _as_headed(reading, file, cells)
+    if cells.empty:
+        raise ValueError(f"'{file.name}' has a header but no rows.")
+    claim_cells = None if claim_file is None else claim_file.named(claim_file.read())
+    on_policies, on_claims = _sides(reading, claim_cells)
+    wanted = chosen_rows(on_policies, file, cells)
+    terms = read_terms(file, cells, reading.start, reading.end, reading.age)
+    cells = cells.assign(**terms.ages)
+    X, numbers, faults = read_columns(file, cells, reading, _number_columns(reading), exclude)
+    outcomes = _outcomes(numbers, terms, reading)
+
+    claims, filed = None, outcomes if claim_file is None else outcomes[["exposure"]]
+    reconciliation.enter_policies(IN_THE_FILES, filed, sign=1)
+    reconciliation.enter_policies(
+        f"Policies outside {', '.join(map(str, on_policies))}", filed[~wanted]
+    )
+    if claim_file is None:
+        _settle_negatives(outcomes, wanted, reading.negative, reconciliation)
+    else:
+        claim_file.dates.usual = file.dates.order
+        source = ClaimFile(claim_file, claim_cells, reading, reconciliation)
+        claims, claim_faults = source.join(cells, terms, on_claims, wanted)
+        _total_onto(outcomes, claims, wanted, reading)
+        faults += claim_faults
+    faults += terms.faults + _outcome_faults(outcomes, numbers, reading)
+    labels = _labels(file, cells, reading)
+    if "period" in labels:
+        is_blank = labels["period"].isna().to_numpy()
+        faults.append(Fault(str(reading.period), "have a value", "missing", is_blank))
+    faults = distinct_faults([fault._replace(rows=fault.rows & wanted) for fault in faults])
+    kept = valid_rows(faults, outcomes, raw, file, wanted, drop_invalid)
+    reconciliation.enter_policies("Impossible rows", outcomes[wanted & ~kept])
+
+    X = _without_traces(X[kept], on_policies, reading)
+    if reading.premium is not None:
+        labels["premium"] = numbers[reading.premium]
+    ids = [n for n in cells if is_named_as_identifier(n) and n not in (*X, *numbers)]
+    book = Portfolio(
+        X,
+        outcomes.drop(columns="exposure")[kept],
+        outcomes.exposure[kept].rename(_exposure_name(reading)),
+        name=Path(file.name).name,
+        claims=None if claims is None or reading.amount is None else _renumbered(claims, kept),
+        ids=cells.loc[kept, list(dict.fromkeys([*reading.id, *ids]))],
+        **{role: column[kept] for role, column in labels.items()},
+    )
+    warn_of_twin_levels(X)
+    if reading.id and claim_file is None and reading.group is None:
+        warn(repeated_key_doubts(cells.loc[kept, reading.id].apply(as_levels)))
+    warn_of_mistakes(book, reading, [*reading.features, *reading.categorical, *reading.age])
+    book.reconciliation = reconciliation.close(book)
+    # A choice of periods is about this file, and the next will have others.
+    lasting = [c for c in on_policies if not c.is_on([*reading.id, reading.period or ""])]
+    book.reading = replace(
+        reading,
+        where=list(map(str, [*lasting, *on_claims])),
+        features=list(X.columns),
+        categorical=list(X.select_dtypes("category").columns),
+        covers_end=terms.covers_end,
+        **file.form,
+    )
+    return book
+
+
+def _as_headed(reading: Reading, file: TableFile, cells: pd.DataFrame) -> Reading:
+    """Spell each column as the policy file does."""
+    roles = ["count", "average", "exposure", "premium", "start", "end"]
+    roles += [] if reading.has_claim_file else ["amount"]
+    names = {role: file.find(own, cells) for role in roles if (own := getattr(reading, role))}
+    if len(set(names.values())) < len(names):
+        raise ValueError(f"One column cannot play two roles: {names}.")
+    if taken := set(reading.age) & set(cells.columns):
+        raise ValueError(f"The file has a column '{taken.pop()}'. Give the age another name.")
+    offered = [*cells.columns, *reading.age]
+    found: dict = {
+        **names,
+        **{
+            role: file.find(own, cells)
+            for role in ("group", "period")
+            if (own := getattr(reading, role))
+        },
+        "id": [file.find(name, cells) for name in reading.id],
+        "age": {feature: file.find(name, cells) for feature, name in reading.age.items()},
+        "categorical": [find_column(name, offered, file.name) for name in reading.categorical],
+    }
+    features = [find_column(name, offered, file.name) for name in reading.features]
+    return replace(reading, **found, features=features and [*features, *reading.age])
+
+
+def _sides(
+    reading: Reading, claims: pd.DataFrame | None
+) -> tuple[list[Condition], list[Condition]]:
+    """Return the conditions on policies, and those on claims. A key's column is the policies'."""
+    conditions = as_conditions(reading.where)
+    theirs = [
+        own
+        for own in conditions
+        if claims is not None
+        and own.is_on(claims.columns)
+        and not own.is_on([*reading.id, reading.period or ""])
+    ]
+    return [own for own in conditions if own not in theirs], theirs
+
+
+def _number_columns(reading: Reading) -> list[str]:
+    amount = None if reading.has_claim_file else reading.amount
+    names = (reading.count, amount, reading.average, reading.exposure, reading.premium)
+    return [name for name in names if name is not None]
+
+
+def _exposure_name(reading: Reading) -> str:
+    return reading.exposure or (f"{reading.start} to {reading.end}" if reading.end else "exposure")
+
+
+def _outcomes(numbers: pd.DataFrame, terms: Terms, reading: Reading) -> pd.DataFrame:
+    """Return the years at risk, with the count and the amount that the policy file states."""
+    table = pd.DataFrame({"exposure": 1.0 if terms.end is None else terms.years}, numbers.index)
+    if reading.exposure is not None:
+        table["exposure"] = numbers[reading.exposure] / PER_YEAR[reading.exposure_unit]
+    if reading.count is not None:
+        table["count"] = whole_if_rounded(numbers[reading.count])
+    if reading.average is not None:
+        # An average beside no claim is kept, so that it is refused as an amount would be.
+        table["amount"] = numbers[reading.average] * table["count"].clip(lower=1)
+    elif reading.amount is not None and not reading.has_claim_file:
+        table["amount"] = numbers[reading.amount]
+    return table
+
+
+def _settle_negatives(
+    outcomes: pd.DataFrame, wanted: Array, rule: str, reconciliation: Reconciliation
+) -> None:
+    if rule != "refuse" and "amount" in outcomes:
+        rows = wanted & (outcomes.amount < 0)
+        cleared = (
+            {"count": "claims", "amount": "amount"} if rule == "drop" else {"amount": "amount"}
+        )
+        reconciliation.enter(
+            NEGATIVE_ENTRIES[rule], **-outcomes.loc[rows, list(cleared)].sum().rename(cleared)
+        )
+        outcomes.loc[rows, list(cleared)] = 0.0
+
+
+def _total_onto(
+    outcomes: pd.DataFrame, claims: pd.DataFrame, wanted: Array, reading: Reading
+) -> None:
+    count = np.bincount(claims.policy, minlength=len(outcomes)).astype(float)
+    if "count" in outcomes and (differs := wanted & (outcomes["count"] != count).to_numpy()).any():
+        warnings.warn(
+            f"For {counted(differs.sum(), 'policy', 'policies')}, column '{reading.count}' differs "
+            "from the number of claims in the claim file, which is used: "
+            f"{describe_lines(differs, outcomes.index)}.",
+            stacklevel=2,
+        )
+    outcomes["count"] = count
+    if reading.amount is not None:
+        outcomes["amount"] = np.bincount(claims.policy, claims.amount.fillna(0), len(outcomes))
+
+
+def _outcome_faults(outcomes: pd.DataFrame, numbers: pd.DataFrame, reading: Reading) -> list[Fault]:
+    years = outcomes.exposure.rename(reading.exposure or reading.end or "exposure")
+    if reading.exposure is None:
+        years = years.fillna(1.0)  # a date that cannot be read has its own fault
+    amount = (
+        outcomes.amount.rename(reading.average or reading.amount) if "amount" in outcomes else None
+    )
+    faults = find_faults(outcomes["count"].rename(reading.count or "count"), amount, years)
+    return faults + (premium_faults(numbers[reading.premium], years) if reading.premium else [])
+
+
+def _labels(file: TableFile, cells: pd.DataFrame, reading: Reading) -> dict[str, pd.Series]:
+    labels = {"group": as_levels(cells[reading.group])} if reading.group else {}
+    if reading.period:
+        levels = as_levels(cells[reading.period])
+        numbers = pd.to_numeric(levels.astype(object), errors="coerce")
+        labels["period"] = numbers if numbers.count() == levels.count() else levels
+    return labels
+
+
+def _without_traces(X: pd.DataFrame, where: list[Condition], reading: Reading) -> pd.DataFrame:
+    """Drop the levels that only other rows had, and a column that `where` has made constant."""
+    levels = {
+        n: own.cat.remove_unused_categories() for n, own in X.select_dtypes("category").items()
+    }
+    is_chosen_by = [name for name in X if any(own.is_on([name]) for own in where)]
+    constant = [n for n in is_chosen_by if X[n].nunique() < 2 and n not in reading.features]
+    return X.assign(**levels).drop(columns=constant)
+
+
+def _renumbered(claims: pd.DataFrame, kept: Array) -> pd.DataFrame:
+    own = claims[kept[claims.policy]]
+    return own.assign(policy=(np.cumsum(kept) - 1)[own.policy])

@@ -1,0 +1,130 @@
+"""Dates in any common spelling. A day and a month that could be swapped are never guessed."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from fs_keras._common import Array
+from fs_keras.files.tables._cells import clean_text, name_words
+
+DATE_ORDERS = (None, "dmy", "mdy")
+# The starts of the months' names in English, French, German, Dutch, Spanish, Italian, Portuguese.
+_MONTHS = (
+    *("jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|mrz|maa|mrt", "apr|avr|abr", "ma[yijg]|mei"),
+    *(
+        "jun|juin|giu",
+        "jul|juil|lug",
+        "aug|ao[uû]|ago",
+        "se[pt]",
+        "o[ckut]t",
+        "nov",
+        "d[eé][cz]|dic",
+    ),
+)
+_DAY, _NAME = r"(?P<day>\d{1,2})", rf"(?P<month>(?:{'|'.join(_MONTHS)})[^\W\d]*)\.?"
+_YEAR, _TIME = r"(?P<year>\d{4}|\d{2})", r"(?:[T :]\d{1,2}:\d{2}.*)?"
+_SPELLINGS = [
+    re.compile(pattern + _TIME, re.IGNORECASE)
+    for pattern in (
+        rf"(?P<year>\d{{4}})[-/.](?P<month>\d{{1,2}})[-/.]{_DAY}",
+        r"(?P<year>(?:19|20)\d\d)(?P<month>0[1-9]|1[0-2])(?P<day>[0-3]\d)",
+        rf"(?P<first>\d{{1,2}})[-/.](?P<second>\d{{1,2}})[-/.]{_YEAR}",
+        rf"{_DAY}\.?[- /]?{_NAME}[- /]?{_YEAR}",
+        rf"{_NAME} {_DAY},? {_YEAR}",
+    )
+]
+_DAY_NUMBER, _SPREADSHEET_EPOCH = re.compile(r"\d{5}(\.\d+)?"), date(1899, 12, 30)
+
+
+def is_date(name: str, cells: pd.Series) -> bool:
+    """Whether the column holds dates: typed, spelled out, or as a spreadsheet's day numbers."""
+    if types.infer_dtype(cells[:1000]).startswith(("date", "time", "period")):
+        return True
+    texts = [text for text in map(clean_text, cells.dropna()[:1000]) if text]
+    if "date" in name_words(name) and texts and all(map(_DAY_NUMBER.fullmatch, texts)):
+        return True
+    return sum(bool(_parts(text)) for text in texts) > 0.8 * len(texts)
+
+
+@dataclass
+class DateReader:
+    """Reads a file's dates, in the order of day and month that it was given or that they prove.
+
+    Attributes:
+        usual: The order of an earlier file like this one, which settles what this one leaves open.
+    """
+
+    order: str | None
+    usual: str | None = None
+
+    def read(self, cells: pd.DataFrame) -> dict[str, Array]:
+        """Return each column as days, with NaT for a gap and for what is no date."""
+        distinct = {name: pd.factorize(column) for name, column in cells.items()}
+        texts = {name: list(map(clean_text, values)) for name, (_, values) in distinct.items()}
+        parts = {name: list(map(_parts, own)) for name, own in texts.items()}
+        self.order = self.order or _proven_order([p for own in parts.values() for p in own])
+        days = {}
+        for name, (codes, _) in distinct.items():
+            if texts[name] and all(_DAY_NUMBER.fullmatch(text) for text in texts[name] if text):
+                own = _day_numbers(name, texts[name])
+            else:
+                own = [
+                    self._day(name, *pair) for pair in zip(texts[name], parts[name], strict=True)
+                ]
+            days[name] = np.array([*own, None], "datetime64[D]")[codes]
+        return days
+
+    def _day(self, column: str, text: str, parts: dict[str, str]) -> date | None:
+        if not parts:
+            return None
+        if len(parts["year"]) == 2:
+            raise ValueError(
+                f"In column '{column}', '{text}' does not say which number is the year, or its "
+                "century. Save the dates with years of four digits."
+            )
+        if "first" in parts:
+            day, month, order = parts["first"], parts["second"], self.order or self.usual
+            if order is None and int(day) != int(month):
+                raise ValueError(
+                    f"In column '{column}', '{text}' could have the day or the month first. "
+                    "Settle it with --date-order dmy or --date-order mdy."
+                )
+            day, month = (month, day) if order == "mdy" else (day, month)
+        else:
+            day, month = parts["day"], parts["month"]
+        named = (n for n, names in enumerate(_MONTHS, 1) if re.match(names, month.lower()))
+        try:
+            return date(int(parts["year"]), next(named, 0) or int(month), int(day))
+        except ValueError:
+            return None
+
+
+def _parts(text: str) -> dict[str, str]:
+    return next((m.groupdict() for form in _SPELLINGS if (m := form.fullmatch(text))), {})
+
+
+def _proven_order(dates: list[dict[str, str]]) -> str | None:
+    day_first, month_first = (
+        sum(int(parts.get(place, 0)) > 12 for parts in dates) for place in ("first", "second")
+    )
+    if day_first and month_first:
+        raise ValueError(
+            "Some dates have the day first and others the month, so the rest cannot be told. "
+            "Save them as YYYY-MM-DD, or name the right order with --date-order."
+        )
+    return "dmy" if day_first else "mdy" if month_first else None
+
+
+def _day_numbers(column: str, texts: list[str]) -> list[date | None]:
+    if any(texts):
+        warnings.warn(
+            f"Column '{column}' is read as a spreadsheet's day numbers, in which 45292 is "
+            "2024-01-01. If it counts from another day, save it as YYYY-MM-DD.",
+            stacklevel=2,
+        )
+    return [_SPREADSHEET_EPOCH + timedelta(int(float(text))) if text else None for text in texts]

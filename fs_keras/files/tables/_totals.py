@@ -1,0 +1,75 @@
+"""Skipping a line of totals, which would pass for one enormous policy."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._common import Array
+from fs_keras.files.tables._cells import Spelling, clean_text
+from fs_keras.portfolio._values import is_numeric
+
+Chunks = Callable[[], Iterable[pd.DataFrame]]
+_WORD = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale):?", re.IGNORECASE)
+_NEIGHBOURS = 50
+# With fewer terms than this, a full line can equal their sum by chance.
+_FEWEST_TERMS = 10
+
+
+def without_totals(chunks: Chunks, source: str) -> Iterator[pd.DataFrame]:
+    """Yield the chunks without a first or last line that holds the sums of the others."""
+
+    def kept(chunk: pd.DataFrame, end: int, near: pd.DataFrame, whole: Chunks) -> pd.DataFrame:
+        if len(near) < 2 or not _holds_totals(near, end, whole):
+            return chunk
+        where = f"{chunk.index.name.capitalize()} {chunk.index[end]} of '{source}'"
+        warnings.warn(f"{where} holds totals, and is skipped.", stacklevel=2)
+        return chunk.iloc[:-1] if end else chunk.iloc[1:]
+
+    rest = iter(chunks())
+    chunk, following = next(rest), next(rest, None)
+    only = chunk
+    whole = chunks if following is not None else lambda: [only]
+    chunk = kept(chunk, 0, chunk[:_NEIGHBOURS], whole)
+    near = chunk[-_NEIGHBOURS:]
+    while following is not None:
+        yield chunk
+        chunk, following = following, next(rest, None)
+        near = pd.concat([near, chunk[-_NEIGHBOURS:]])[-_NEIGHBOURS:]
+    if len(chunk := kept(chunk, -1, near, whole)) or only.empty:
+        yield chunk
+
+
+def _holds_totals(near: pd.DataFrame, end: int, whole: Chunks) -> bool:
+    texts = near.astype(object).map(clean_text).to_numpy()
+    line, others = texts[end], np.delete(texts, end, axis=0)
+    # A policy can have a level called "Total", but is then as full as its neighbours.
+    is_sparse = np.sum(line != "") < np.median(np.sum(others != "", axis=1))
+    if is_sparse and _WORD.fullmatch(next(filter(None, line), "")):
+        return True
+    # Only a number far above its neighbours is worth reading the file again for.
+    values = np.nan_to_num(_numbers(pd.Series(texts.ravel())).reshape(2, *texts.shape))
+    stated, around = values[:, end], np.delete(values, end, axis=1)
+    is_large = (stated > around.max(axis=1)) & (stated >= 0.9 * around.sum(axis=1)) & (stated > 1)
+    columns = np.flatnonzero(is_large.any(axis=0))
+    if not len(columns):
+        return False
+    sums, terms = -stated[:, columns], -1
+    for chunk in whole():
+        own = np.nan_to_num([_numbers(chunk.iloc[:, j]) for j in columns])
+        sums, terms = sums + own.sum(axis=2).T, terms + np.count_nonzero(own, axis=2).T
+    # The total may be rounded, or be that of unrounded terms.
+    is_sum = np.abs(sums - stated[:, columns]) <= np.maximum(1e-3 * sums, 0.5 * (sums > 50))
+    return bool(
+        np.any(is_large[:, columns] & is_sum & (terms >= (2 if is_sparse else _FEWEST_TERMS)))
+    )
+
+
+def _numbers(column: pd.Series) -> Array:
+    """Return the column as read with a decimal point, and with a decimal comma."""
+    if is_numeric(column):
+        return np.tile(column.to_numpy(float, na_value=np.nan), (2, 1))
+    spelling = Spelling(column)
+    return np.array([spelling.numbers(mark)[0] for mark in ".,"])

@@ -1,0 +1,1 @@
+"""What every fit shares: training rows, likelihoods, balancing and the tail."""

@@ -1,0 +1,151 @@
+"""Fitting a part's level and distribution around its predictor."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fs_keras._common import Array
+from fs_keras.distributions import Poisson
+from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.models.fitting._likelihoods import Likelihood, SeverityLikelihood, count_likelihood
+from fs_keras.models.fitting._newton import Design, maximise
+from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.pricing._part import Kind, Part
+from fs_keras.models.pricing._registry import record
+from fs_keras.models.pricing._value_functions import ValueFunction
+
+if TYPE_CHECKING:
+    from fs_keras.nn._backend import Tensor
+    from fs_keras.nn._graph import Graph
+
+
+@record
+@dataclass(frozen=True)
+class Flat:
+    """The predictor of the constant model."""
+
+    def log_mean(self, codes: Array) -> Array:
+        return np.zeros(len(codes))
+
+    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+        return g.zeros(codes)
+
+    def value_function(self, example: Array) -> ValueFunction:
+        return ValueFunction(
+            lambda codes: np.zeros((*codes.shape, 1), "float32"), lambda sums: sums[:, 0]
+        )
+
+
+@dataclass(frozen=True)
+class Families:
+    """The distributions that a fit assumes."""
+
+    frequency: str
+    severity: str
+    dependent: bool
+    trials: int
+
+    def likelihood(self, rows: Rows) -> Likelihood:
+        if rows.is_frequency:
+            return count_likelihood(self.frequency, rows.target, self.trials)
+        return SeverityLikelihood(rows.target, rows.volume, SEVERITY_FAMILIES[self.severity].power)
+
+    def has_gamma(self, rows: Rows) -> bool:
+        """Only policies with different counts can tell γ from the level."""
+        return self.dependent and not rows.is_frequency and bool(np.ptp(rows.volume) > 0)
+
+    def constant(self, rows: Rows) -> Part:
+        """Fit the constant model, which training starts from."""
+        return self.complete(rows, Flat())
+
+    def scores(self, rows: Rows, part: Part) -> tuple[Array, Array]:
+        """Return each row's gradient and curvature in its log mean. Counts are taken as Poisson."""
+        eta = part.log_mean(rows.codes)
+        if rows.is_frequency:
+            mean = part.counts.mean(rows.volume * np.exp(eta))
+            return rows.target - mean, mean
+        score, curvature, *_ = self.likelihood(rows).information(
+            eta + part.gamma * rows.volume, 0.0
+        )
+        return score / part.sizes.dispersion, curvature / part.sizes.dispersion
+
+    def complete(
+        self,
+        rows: Rows,
+        predictor: Kind,
+        *,
+        output: Array | None = None,
+        level: float | None = None,
+        pearson_parameters: int | None = None,
+    ) -> Part[Kind]:
+        """Estimate the level, π or r, γ and φ by maximum likelihood, given the predictor.
+
+        Early stopping leaves these few numbers short of their optimum, and trees have none.
+
+        Args:
+            rows: All training rows, those used for validation included.
+            predictor: The fitted predictor.
+            output: Its output on the rows, where that is not what it would predict for them now.
+            level: The shift of a predictor that was not fitted to the mean, and must not be moved.
+            pearson_parameters: Estimate φ from Pearson residuals, after this many parameters.
+        """
+        if rows.held is not None:
+            rows, output = rows.without_held(), None if output is None else output[rows.training]
+        part = Part(predictor, Poisson(), 0.0, level_shares(rows))  # the family is still to come
+        output = part.log_mean(rows.codes) if output is None else output
+        if output.ndim == 2:
+            column = np.minimum(rows.volume, output.shape[1]).astype(int) - 1
+            output = output[np.arange(len(rows)), column]
+        if not np.isfinite(output).all():
+            raise RuntimeError(f"The {rows.part} fit diverged: its predictions are not finite.")
+
+        likelihood = self.likelihood(rows)
+        offset = output + np.log(rows.volume) if rows.is_frequency else output
+        counts = [rows.volume] if self.has_gamma(rows) else []
+        estimate = maximise(likelihood, Design.of(len(rows), *counts), offset)
+        part = replace(part, shift=float(estimate.coefficients[0]) if level is None else level)
+        if not isinstance(likelihood, SeverityLikelihood):
+            return replace(part, family=likelihood.family(estimate.shape))  # type: ignore
+
+        dispersion = (
+            likelihood.dispersion(estimate.eta)
+            if pearson_parameters is None
+            else likelihood.scale(estimate.eta, pearson_parameters)
+        )
+        return replace(
+            part,
+            family=SEVERITY_FAMILIES[self.severity](dispersion),
+            gamma=float(estimate.coefficients[1]) if counts else 0.0,
+        )
+
+    def with_controlled_gamma(self, claims: Rows, severity: Part, rate: Array) -> Part:
+        """Estimate γ and its standard error from the part of the count that nothing predicts.
+
+        An early-stopped model leaves some severity unexplained. Where that goes with the claim
+        rate, a plain estimate of γ would absorb it, so the rate and the fitted severity are
+        controlled for.
+        """
+        if not self.has_gamma(claims):
+            return replace(severity, gamma_standard_error=np.inf)
+        likelihood, output = self.likelihood(claims), severity.log_mean(claims.codes)
+        # E[N | N > 0] for a Poisson count, zero-inflated or not.
+        expected_count = -rate / np.expm1(-rate)
+        controls = [v - v.mean() for v in (expected_count, output) if np.ptp(v) > 1e-9]
+        estimate = maximise(likelihood, Design.of(len(claims), claims.volume, *controls), output)
+        gamma = float(estimate.coefficients[1])
+        level = maximise(likelihood, Design.of(len(claims)), output + gamma * claims.volume)
+        return replace(
+            severity,
+            shift=severity.shift + float(level.coefficients[0]),
+            gamma=gamma,
+            gamma_standard_error=float(np.sqrt(estimate.covariance()[1, 1])),
+        )
+
+
+def level_shares(rows: Rows) -> list[Array | None]:
+    """Return what `Part.shares` holds."""
+    return [
+        rows.level_totals(column, rows.volume) / rows.volume.sum() if levels else None
+        for column, levels in enumerate(rows.levels)
+    ]

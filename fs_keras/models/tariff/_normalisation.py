@@ -1,0 +1,102 @@
+"""From fitted grids to tables as an actuary writes them."""
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._common import Array
+from fs_keras.models.tariff._candidate_bands import CandidateBands
+from fs_keras.models.tariff._marginal_totals import Columns, Grid
+from fs_keras.models.tariff._rating_tables import Banding, RatingTable
+
+
+def finish(
+    grids: dict[Columns, Grid],
+    volumes: dict[Columns, Array],
+    candidates: list[CandidateBands],
+    decimals: int | None,
+) -> list[RatingTable]:
+    """Move main effects to the one-way tables, set each most exposed cell to 1, and round."""
+    grids = {
+        c: Grid(c, grid.bands, grid.log.copy()) for c, grid in grids.items() if grid.log.size > 1
+    }
+    for pair in (own for own in grids if len(own) == 2):
+        _purify(grids, pair, volumes[pair])
+    for columns, grid in grids.items():
+        grid.log[...] = np.log(
+            _rounded(np.exp(grid.log - grid.log.flat[volumes[columns].argmax()]), decimals)
+        )
+    for own in candidates:
+        if own.sign and (own.column,) in grids:
+            _restore_order(grids, own, int(volumes[(own.column,)].argmax()), decimals)
+    order = sorted(grids, key=lambda columns: (len(columns), columns))
+    return [_table(grids[columns], volumes[columns], candidates, decimals) for columns in order]
+
+
+def _purify(grids: dict[Columns, Grid], columns: Columns, volume: Array) -> None:
+    """Leave a pair with weighted means of zero in every row and column."""
+    pair, weight = grids[columns], volume + 1e-12 * volume.sum()
+    for _ in range(200):
+        for axis, j in enumerate(columns):
+            mean = np.average(pair.log, 1 - axis, weight)
+            pair.log[...] -= np.expand_dims(mean, 1 - axis)
+            if (j,) in grids:
+                grids[(j,)].log[...] += mean[pair.bands[axis][grids[(j,)].first_candidates]]
+        if np.abs(mean).max() < 1e-10:
+            break
+
+
+def _restore_order(
+    grids: dict[Columns, Grid], candidates: CandidateBands, base: int, decimals: int | None
+) -> None:
+    """Widen each one-way step, outwards from the base, until no pair can reverse it."""
+    one_way = grids[(candidates.column,)]
+    pairs = [
+        grid
+        for columns, grid in grids.items()
+        if len(columns) == 2 and candidates.column in columns
+    ]
+    needed = -sum(
+        (pair.least_steps(candidates) for pair in pairs), np.zeros(len(candidates.ranked) - 1)
+    )
+    band, log = one_way.bands[0][candidates.ranked], one_way.log
+    edges = np.flatnonzero(np.diff(band))
+    middle = int(np.argmax(band == base))
+    for k in [*edges[edges >= middle], *edges[edges < middle][::-1]]:
+        inner, outer, way = (band[k], band[k + 1], 1) if k >= middle else (band[k + 1], band[k], -1)
+        way *= candidates.sign
+        if way * (log[outer] - log[inner]) < needed[k]:
+            bound = np.exp(log[inner] + way * needed[k])
+            if decimals is not None and needed[k]:
+                bound = way * np.ceil(way * bound * 10**decimals) / 10**decimals
+            log[outer] = np.log(bound)
+
+
+def _rounded(relativities: Array, decimals: int | None) -> Array:
+    return (
+        relativities
+        if decimals is None
+        else np.maximum(relativities.round(decimals), 10.0**-decimals)
+    )
+
+
+def _table(
+    grid: Grid, volume: Array, candidates: list[CandidateBands], decimals: int | None
+) -> RatingTable:
+    relativities, bandings = _rounded(np.exp(grid.log), decimals), []
+    shares = [
+        volume.sum(axis=1 - axis) if volume.ndim == 2 else volume for axis in range(volume.ndim)
+    ]
+    for axis, own in enumerate(candidates[j] for j in grid.columns):
+        rows, old = pd.factorize(grid.bands[axis][own.of_slot])
+        relativities = np.take(relativities, old, axis)
+        if own.edges is None:
+            # An unseen level gets the average of the others, on the log scale.
+            average = np.exp(
+                np.average(np.log(relativities), axis, shares[axis][old], keepdims=True)
+            )
+            relativities = np.concatenate([relativities, average], axis)
+            bandings.append(Banding(own.column, None, np.append(rows, len(old))))
+        else:
+            starts = np.diff(rows[:-1]) != 0
+            bandings.append(Banding(own.column, own.edges[starts], rows[np.r_[True, starts, True]]))
+    return RatingTable(bandings, relativities)

@@ -1,0 +1,217 @@
+"""The training loop: one compiled call an epoch, with validation and early stopping."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._common import Array, check_number
+from fs_keras._threads import stop_if_abandoned
+from fs_keras.nn._backend import Tensor, ops
+from fs_keras.nn._callbacks import CallbackList
+from fs_keras.nn._compiled import (
+    AdamState,
+    CompiledModel,
+    EpochPlan,
+    Weights,
+    arrays,
+    padded,
+    tensors,
+)
+
+_SMALLEST_CAPACITY = 2**14
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """How to train.
+
+    Attributes:
+        patience: Stop after this many epochs without a better validation loss, and return the
+            best weights. None runs every epoch and returns the last.
+        keras_epsilon: Adam's ε as Keras defines it. The default is 1e-8 as the paper does.
+        anneal: Lower the learning rate to zero along a cosine.
+        average: Validate and return a moving average of the weights over about one epoch.
+        penalty: Multiplies the strength of a group lasso: a number, or one for each kernel row.
+        constrained: Apply the variables' constraints.
+    """
+
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    patience: int | None = None
+    weight_decay: float = 0.0
+    beta_1: float = 0.9
+    beta_2: float = 0.999
+    keras_epsilon: float | None = None
+    anneal: bool = False
+    average: bool = False
+    penalty: Array | float = 1.0
+    constrained: bool = True
+
+    def __post_init__(self) -> None:
+        check_number("epochs", self.epochs, "[0, inf)", whole=True)
+        check_number("batch_size", self.batch_size, "[1, inf)", whole=True)
+        check_number("learning_rate", self.learning_rate, "(0, inf)")
+        check_number("weight_decay", self.weight_decay, "[0, inf)")
+        if self.patience is not None:
+            check_number("patience", self.patience, "[1, inf)", whole=True)
+
+
+class Trainer:
+    """One model and one data set, from which any rows can be used to train or to validate.
+
+    `chance` is each row's chance of being in an epoch. A row that is drawn counts 1/chance times,
+    so the expected gradient is the full data's.
+    """
+
+    def __init__(
+        self,
+        model: CompiledModel,
+        inputs: Sequence[Array],
+        target: Array,
+        chance: Array | None = None,
+    ) -> None:
+        self.model, self.inputs, self.target = model, inputs, target
+        self.chance = np.ones(len(target), "float32") if chance is None else chance
+        self._capacity = _round_up(len(target))
+        self._data = [padded(values, self._capacity) for values in (*inputs, target)]
+
+    def repeated(self, rows: Array) -> Array:
+        """Repeat few rows to fill an epoch, so that the time goes on steps and not on calls."""
+        return np.tile(rows, max(_SMALLEST_CAPACITY // max(len(rows), 1), 1))
+
+    def row_losses(self, weights: Weights, rows: Array) -> Array:
+        """Return the loss of each of these rows."""
+        return self.model.row_losses(weights, [x[rows] for x in self.inputs], self.target[rows])
+
+    def fit(
+        self,
+        start: Weights,
+        schedule: Schedule,
+        rng: np.random.Generator,
+        rows: Array,
+        validation: Array | None = None,
+        on_epoch: Callable[[], None] = lambda: None,
+        callback_list: CallbackList | None = None,
+    ) -> tuple[Weights, pd.DataFrame]:
+        """Train from `start`, and return the weights with a history whose epoch 0 is the start."""
+        history: list[dict[str, float]] = []
+        validates = validation is not None and len(validation) > 0
+        best, best_epoch, best_loss = start, 0, math.inf
+        if callback_list is not None:
+            callback_list.begin(start, schedule.epochs, schedule.learning_rate)
+        rate_of = (
+            (lambda _: schedule.learning_rate)
+            if callback_list is None
+            else callback_list.before_epoch
+        )
+        for epoch, (weights, loss) in enumerate(self._epochs(start, schedule, rng, rows, rate_of)):
+            record = {"loss": loss}
+            if validation is not None and validates:
+                record["validation_loss"] = float(self.row_losses(weights, validation).mean())
+            history.append(record | self.model.shared_parameters(weights))
+            if callback_list is not None and epoch:
+                callback_list.after_epoch(epoch - 1, weights, record)
+            if not validates or schedule.patience is None:
+                best = weights
+            elif record["validation_loss"] < best_loss:
+                best, best_epoch, best_loss = weights, epoch, record["validation_loss"]
+            elif epoch - best_epoch >= schedule.patience:
+                break
+            if callback_list is not None and callback_list.wants_to_stop:
+                break
+            on_epoch()
+        best = best if callback_list is None else callback_list.end(best)
+        return arrays(best), pd.DataFrame(history).rename_axis("epoch")
+
+    def run_steps(
+        self,
+        start: Weights,
+        schedule: Schedule,
+        rng: np.random.Generator,
+        rows: Array,
+        steps: int,
+        validation: Array | None = None,
+        callback_list: CallbackList | None = None,
+    ) -> tuple[Weights, pd.DataFrame]:
+        """Train for as many epochs as it takes to make `steps` steps."""
+        rows = self.repeated(rows)
+        epochs = math.ceil(steps * schedule.batch_size / self.chance[rows].sum())
+        return self.fit(
+            start,
+            replace(schedule, epochs=epochs),
+            rng,
+            rows,
+            validation,
+            callback_list=callback_list,
+        )
+
+    def _epochs(
+        self,
+        start: Weights,
+        schedule: Schedule,
+        rng: np.random.Generator,
+        rows: Array,
+        rate_of: Callable[[int], float],
+    ) -> Iterator[tuple[Weights, float]]:
+        weights = tensors(Weights(*start))
+        yield weights, math.nan
+        zeros = [ops.zeros_like(value) for value in weights.trainable]
+        state = AdamState(weights, weights.trainable, zeros, zeros, ops.zeros((), "float32"))
+        chance, phase = self.chance[rows], rng.random(len(rows), dtype="float32")
+        for epoch in range(schedule.epochs):
+            stop_if_abandoned()
+            rate = rate_of(epoch)
+            # A row is drawn whenever its phase passes 1, so it comes round at regular intervals.
+            phase += chance
+            drawn = phase >= 1
+            phase -= drawn
+            plan = self._plan(rng.permutation(rows[drawn]), len(rows), schedule, epoch, rate)
+            state, loss = self.model.run_epoch(state, self._data, plan)
+            check_finite(loss, state.average, epoch, rate)
+            trainable = state.average if schedule.average else state.weights.trainable
+            yield Weights(trainable, state.weights.fixed), float(loss)
+
+    def _plan(
+        self, order: Array, all_rows: int, schedule: Schedule, epoch: int, rate: float
+    ) -> EpochPlan:
+        size = min(schedule.batch_size, self._capacity)
+        steps, slots = max(math.ceil(len(order) / size), 1), math.ceil(self._capacity / size)
+        rows, row_weights = np.zeros((slots, size), "int32"), np.zeros((slots, size), "float32")
+        # The last batch is filled from the first, so that every batch has the same shape.
+        rows[:steps] = np.resize(order, (steps, size))
+        row_weights[:steps] = len(order) / all_rows / self.chance[rows[:steps]]
+        elapsed = (epoch + np.arange(slots) / steps) / schedule.epochs
+        decay = (1 + np.cos(np.pi * elapsed)) / 2 if schedule.anneal else np.ones(slots)
+        settings = (
+            rate * decay,
+            schedule.beta_1,
+            schedule.beta_2,
+            1e-8 if schedule.keras_epsilon is None else 0,
+            schedule.keras_epsilon or 0,
+            schedule.weight_decay,
+            np.broadcast_to(schedule.penalty, self.model.penalised_rows)[:, None],
+            1 - 1 / steps,
+            schedule.constrained,
+        )
+        floats = (np.asarray(setting, "float32") for setting in settings)
+        return tensors(EpochPlan(np.int32(steps), rows, row_weights, *floats))
+
+
+def check_finite(loss: float, weights: list[Tensor], epoch: int, learning_rate: float) -> None:
+    """Refuse to go on from an epoch that has diverged."""
+    if not (math.isfinite(loss) and all(np.isfinite(values).all() for values in weights)):
+        raise RuntimeError(
+            f"Training diverged in epoch {epoch + 1}: the loss or a weight is not finite. "
+            f"Lower `learning_rate`, which is {learning_rate:g}."
+        )
+
+
+def _round_up(rows: int) -> int:
+    """Give data sets of similar size one shape, so that they share a compilation."""
+    return (
+        rows if rows > 2**20 else max(2 ** math.ceil(math.log2(max(rows, 1))), _SMALLEST_CAPACITY)
+    )

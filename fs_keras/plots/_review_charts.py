@@ -1,0 +1,73 @@
+"""The charts of a review, drawn from its frames."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from fs_keras.plots._rate_chart import draw_experience
+from fs_keras.plots._style import INK, label_bands, legend, literal, prepare, volume_bars
+
+NEW, CURRENT = "#2b6cb0", "#dd6b20"
+_BAND = "Band of new over current price, by its average change"
+
+
+def loss_ratios(table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw claims over the current price, with the ratio that the new price foretells."""
+    prepare(ax, _BAND, "Claims over current price").yaxis.set_major_formatter(PercentFormatter(1))
+    return draw_experience(
+        ax, table, table.current, {"as the model expects": (table.expected, NEW)}
+    )
+
+
+def double_lift(table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw claims and both prices per year, all at the level of the claims."""
+    level = table.actual.sum() / table.current.sum()
+    prices = {"new": (level * table.new, NEW), "current": (level * table.current, CURRENT)}
+    return draw_experience(
+        prepare(ax, _BAND, "Per year of exposure"), table, table.exposure, prices
+    )
+
+
+def changes(table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw the share of policies in each range of change."""
+    prepare(ax, "Change in price", "Share of policies").yaxis.set_major_formatter(
+        PercentFormatter(1)
+    )
+    ax.bar(range(len(table)), table.share, color=NEW)
+    label_bands(ax, list(table.index))
+    return ax
+
+
+def changes_by_band(table: pd.DataFrame, feature: str, ax: Axes) -> Axes:
+    """Draw each band's change, and the range that holds 80% of its policies."""
+    prepare(ax, feature, "Change in price").yaxis.set_major_formatter(PercentFormatter(1))
+    ax.axhline(0, color=INK, linewidth=0.8)
+    ax.vlines(range(len(table)), table.tenth, table.ninetieth, color=NEW, alpha=0.3, linewidth=6)
+    ax.plot(
+        table.change.to_numpy(), "o", color=NEW, label="average, and the middle 80% of policies"
+    )
+    label_bands(ax, list(table.index))
+    return legend(ax)
+
+
+def drivers(table: pd.DataFrame, ax: Axes) -> Axes:
+    """Draw each feature's share of the changes."""
+    prepare(ax, "Share of the variance of price changes", "")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.barh(range(len(table)), table.share, color=NEW)
+    ax.set_yticks(range(len(table)), map(literal, table.index))
+    ax.invert_yaxis()
+    return ax
+
+
+def one_way(table: pd.DataFrame, feature: str, measure: str, is_ordered: bool, ax: Axes) -> Axes:
+    """Draw one measure of a feature's experience."""
+    per, unit = {
+        "count": (table.exposure, "Claims per year"),
+        "severity": (table.claims.where(table.claims > 0, np.nan), "Cost per claim"),
+        "cost": (table.exposure, "Cost per year"),
+    }[measure]
+    volume_bars(prepare(ax, feature, unit), table.exposure.to_numpy(), "Exposure (years)")
+    expected = {"expected": (table.expected, NEW)}
+    return draw_experience(ax, table, per, expected, "o-" if is_ordered else "o")

@@ -1,0 +1,203 @@
+"""Features as one matrix of numbers and level codes, which every model reads."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Number
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._common import Array, describe_rows, listed
+from fs_keras._warnings import caution
+from fs_keras.portfolio._frames import Column, Table, as_frame, column_names, require_columns
+from fs_keras.portfolio._values import (
+    MISSING_LEVEL,
+    is_numeric,
+    level_key,
+    level_label,
+    level_labels,
+    plain,
+    refuse_times,
+    to_floats,
+)
+
+UNSEEN = -1
+UNKNOWN_RULES = ("warn", "error", "strict")
+
+
+@dataclass(frozen=True, eq=False)
+class Numeric:
+    """A numeric feature. A gap stays NaN if training had gaps, and else becomes the median."""
+
+    name: str
+    low: float
+    median: float
+    high: float
+    has_missing: bool
+
+    @property
+    def plausible(self) -> tuple[float, float]:
+        """The training range, widened on each side by half of that side's reach from the median.
+
+        Whole numbers may go one further, as next year does.
+        """
+        least = max((self.high - self.low) / 10, self.low % 1 == 0 == self.high % 1)
+        below, above = (max(abs(end - self.median) / 2, least) for end in (self.low, self.high))
+        return self.low - below, self.high + above
+
+    def encode(self, column: pd.Series) -> Array:
+        """Return the values as floats."""
+        return self.fill(finite_floats(column))
+
+    def fill(self, values: Array) -> Array:
+        """Put the median in gaps that training never had."""
+        return values if self.has_missing else np.where(np.isnan(values), self.median, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A categorical feature. Levels are text, so that the column's dtype does not matter.
+
+    Attributes:
+        ordered: Whether the levels' order means something. A missing level is last, and outside it.
+        is_text: Whether the column held anything but numbers or booleans. None if that is unknown.
+    """
+
+    name: str
+    levels: list[str]
+    ordered: bool = False
+    is_text: bool | None = None
+
+    @property
+    def ranks(self) -> list[str]:
+        """The levels other than the missing one."""
+        return [level for level in self.levels if level != MISSING_LEVEL]
+
+    def encode(self, column: pd.Series) -> Array:
+        """Return each row's position in `levels`, or UNSEEN."""
+        codes, labels = level_labels(column)
+        return np.array([self.position(label) for label in labels], np.intp)[codes]
+
+    def position(self, label: str) -> int:
+        """Return the position of the level with this label or an equal value, or UNSEEN."""
+        exact, equal = self._positions
+        return exact[label] if label in exact else equal.get(level_key(label), UNSEEN)
+
+    @cached_property
+    def _positions(self) -> tuple[dict[str, int], dict[str, int]]:
+        exact = {level: position for position, level in enumerate(self.levels)}
+        return exact, {level_key(level): position for level, position in exact.items()}
+
+
+Feature = Numeric | Factor
+
+
+def learn_features(X: Table, categorical: Sequence[Column] | Column | None) -> list[Feature]:
+    """Decide each column's type, and record its levels or its range."""
+    frame = as_frame(X)
+    marked = column_names(categorical, list(frame.columns))
+    return [_learn(plain(frame[name]), name in marked) for name in frame.columns]
+
+
+def level_counts(features: Sequence[Feature]) -> list[int]:
+    """Return each feature's number of levels, with 0 for a numeric one."""
+    return [len(f.levels) if isinstance(f, Factor) else 0 for f in features]
+
+
+def encode(
+    frame: pd.DataFrame,
+    features: Sequence[Feature],
+    unknown: str = "warn",
+    unbounded: Collection[str] = (),
+) -> Array:
+    """Return one column for each feature, with one warning for all that training never saw.
+
+    `unknown` is "warn", "error" to refuse an unseen level, or "strict" to refuse a new gap and a
+    number far out of range too. The `unbounded` features have no range.
+    """
+    require_columns([feature.name for feature in features], frame.columns, "X")
+    codes = np.empty((len(frame), len(features)), order="F")
+    levels: list[tuple[str, str]] = []
+    numbers: list[tuple[str, str]] = []
+    for position, feature in enumerate(features):
+        column = frame[feature.name]
+        if isinstance(feature, Factor):
+            codes[:, position] = feature.encode(column)
+            levels += _new_levels(column, codes[:, position] == UNSEEN)
+        else:
+            values = finite_floats(column)
+            codes[:, position] = feature.fill(values)
+            numbers += _new_numbers(feature, values, frame.index, feature.name not in unbounded)
+    if refused := {"error": levels, "strict": levels + numbers}.get(unknown):
+        raise ValueError(" ".join(fact for fact, _ in refused))
+    if levels or numbers:
+        told = " ".join(f"{fact} {outcome}" for fact, outcome in levels + numbers)
+        caution(f'{told} To refuse such rows, set unknown="strict".')
+    return codes
+
+
+def finite_floats(column: pd.Series) -> Array:
+    """Return numbers and gaps, and refuse anything else."""
+    values, is_other = to_floats(column)
+    if (invalid := is_other | np.isinf(values)).any():
+        raise ValueError(
+            f"Column '{column.name}' must hold finite numbers, but has values such as "
+            f"'{column[invalid].iloc[0]}' in {describe_rows(invalid, column.index)}."
+        )
+    return values
+
+
+def _new_levels(column: pd.Series, is_new: Array) -> list[tuple[str, str]]:
+    if not is_new.any():
+        return []
+    fact = (
+        f"Column '{column.name}' has levels not seen in training "
+        f"({listed(level_labels(column[is_new])[1])}) in {describe_rows(is_new, column.index)}."
+    )
+    return [(fact, "They get the factor's training average.")]
+
+
+def _new_numbers(
+    feature: Numeric, values: Array, rows: pd.Index, is_bounded: bool
+) -> list[tuple[str, str]]:
+    found, (low, high) = [], feature.plausible
+    if not feature.has_missing and (blank := np.isnan(values)).any():
+        fact = f"is blank in {describe_rows(blank, rows)}, which was not seen in training."
+        found.append((fact, f"They get its median, {feature.median:g}."))
+    if is_bounded and (wild := (values < low) | (values > high)).any():
+        fact = (
+            f"is far outside its training range of {feature.low:g} to {feature.high:g}, with "
+            f"values such as {values[wild][0]:g}, in {describe_rows(wild, rows)}."
+        )
+        found.append((fact, "A GLM extrapolates there, and other models stay flat."))
+    return [(f"Column '{feature.name}' {fact}", outcome) for fact, outcome in found]
+
+
+def _learn(column: pd.Series, marked: bool) -> Feature:
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    if not (marked or is_category):
+        refuse_times(column)
+    if is_category and column.cat.ordered:
+        present = set(level_labels(column)[1])
+        order = dict.fromkeys([*map(level_label, column.cat.categories), MISSING_LEVEL])
+        return Factor(
+            column.name, [level for level in order if level in present], True, _is_text(column)
+        )
+    if marked or not is_numeric(column):
+        distinct = {level_key(label): label for label in sorted(level_labels(column)[1])}
+        return Factor(
+            column.name, sorted(distinct.values(), key=_natural_order), False, _is_text(column)
+        )
+    values = finite_floats(column)
+    known = values[~np.isnan(values)]
+    low, median, high = np.quantile(known, [0, 0.5, 1]).tolist() if len(known) else (0.0, 0.0, 0.0)
+    return Numeric(column.name, low, median, high, len(known) < len(values))
+
+
+def _is_text(column: pd.Series) -> bool:
+    return not all(isinstance(value, Number | np.bool_) for value in column.dropna().unique())
+
+
+def _natural_order(label: str) -> tuple[int, str]:
+    return (len(label) if label.isdigit() else 1000, label)

@@ -1,0 +1,192 @@
+"""The report of a comparison."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from fs_keras import plots
+from fs_keras.comparison import Comparison
+from fs_keras.comparison._runs import CurrentPremium
+from fs_keras.comparison._scores import SCORE_TITLES
+from fs_keras.explanation import explain
+from fs_keras.models import FrequencySeverityModel
+from fs_keras.plots._explanations import importance_table
+from fs_keras.portfolio._bands import feature_bands
+from fs_keras.report._leaderboard import capping_notes, rankings, shared_warnings, spread_notes
+from fs_keras.report._page import MOST_FACTOR_PLOTS, Picture, draw, drawing, render, what_it_is
+from fs_keras.report._text_table import TextTable
+
+if TYPE_CHECKING:
+    from shap import Explanation
+
+_EXPLAINED_POLICIES, _BACKGROUND_POLICIES, _SAMPLES_TRIED = 200, 20, 300
+_MOST_EFFECT_PLOTS = 4
+_MEANINGS = {
+    "γ": "Each further claim multiplies a policy's mean claim by exp(γ).",
+    "π": "π is the share of policies that cannot claim.",
+    "φ": "φ is the dispersion of one claim: for a Gamma, its squared coefficient of variation.",
+}
+
+
+def render_report(result: Comparison) -> str:
+    """Return the page."""
+    with drawing():
+        pictures = _pictures(result) if result.gini is not None and result.models else {}
+    parameters = TextTable.of(
+        result.table.loc[list(result.models)].replace(0, np.nan).reset_index(),
+        {
+            "Model": ("{}", "model"),
+            "γ": ("{:.3f}", "gamma"),
+            "Its standard error": ("{:.3f}", "gamma_standard_error"),
+            "π": ("{:.3f}", "zero_inflation"),
+            "φ": ("{:.4g}", "dispersion"),
+        },
+    )
+    return render(
+        "comparison.html",
+        f"Pricing models for {result.portfolio.name}",
+        result.portfolio,
+        result=result,
+        descriptions={name: _description(result, name) for name in result.predictions},
+        rankings=rankings(result.table),
+        titles=SCORE_TITLES,
+        notes=[*capping_notes(result), *spread_notes(result.table)],
+        warnings=[f"Warning from {who}: {text}" for text, who in shared_warnings(result).items()],
+        parameters=parameters if len(parameters.header) > 1 else TextTable(),
+        meanings=[text for name, text in _MEANINGS.items() if name in parameters.header],
+        selections={
+            name: model.selected_features_
+            for name, model in result.models.items()
+            if hasattr(model, "selected_features_")
+        },
+        pictures={"importance": []} | pictures,
+        explained=min(_EXPLAINED_POLICIES, len(result.test)),
+        background=min(_BACKGROUND_POLICIES, len(result.portfolio)),
+    )
+
+
+def _description(result: Comparison, name: str) -> str:
+    model = result.models.get(name, CurrentPremium())
+    dependent = " A claim's size depends on the count." * bool(getattr(model, "dependent", False))
+    return what_it_is(model) + dependent
+
+
+def _pictures(result: Comparison) -> dict[str, list[Picture]]:
+    ranked = [name for name in result.table.index if name in result.models]
+    # More lines than this cannot be told apart. The GLM is what a committee will compare with.
+    distinct = [name for name in ranked if not (name == "dglm" and "glm" in ranked)]
+    leaders = list(dict.fromkeys([*distinct[:3], *(name for name in ranked if name == "glm")]))
+    priced = [
+        n
+        for n, own in result.predictions.items()
+        if "cost" in own and (n in leaders or n not in ranked)
+    ]
+    shown = {"frequency": ("count", leaders)}
+    if priced:
+        shown["cost, large losses capped"] = (
+            "capped_cost",
+            sorted(priced, key=[*leaders, *priced].index),
+        )
+    ours = [name for name in ranked if isinstance(result.models[name], FrequencySeverityModel)]
+    explanations = _explain(result, ours) if ours else {}
+    order = {part: list(importance_table(own).index) for part, own in explanations.items()}
+    ranking = [_ranking(result, noun, *own) for noun, own in shown.items()]
+    return {
+        "leaderboard": [
+            draw(
+                f"{score.capitalize()}: an interval that crosses zero is a tie.",
+                plots.leaderboard,
+                result,
+                score,
+            )
+            for score in ("frequency", "cost")
+            if f"{score}_gap" in result.table
+        ],
+        "ranking": [picture for row in zip(*ranking, strict=False) for picture in row],
+        "factors": [
+            draw(f"By {name}: {noun}.", plots.by_factor, result, name, *own)
+            for name in order.get("frequency", list(result.test.X))[:MOST_FACTOR_PLOTS]
+            for noun, own in shown.items()
+        ],
+        "importance": [
+            draw(
+                f"What drives {part}.",
+                plots.importance,
+                own,
+                result.colours,
+                height=1.5 + min(len(order[part]), 12) * (0.2 + 0.045 * len(own)),
+            )
+            for part, own in explanations.items()
+        ],
+        "effects": [
+            draw(
+                f"Effect of {name} on {part}.",
+                plots.effect,
+                {n: own[n] for n in leaders if n in own} or own,
+                name,
+                result.colours,
+            )
+            for part, own in explanations.items()
+            for name in order[part][:_MOST_EFFECT_PLOTS]
+        ],
+        "waterfall": [_waterfall(result, ours[0])] if explanations else [],
+    }
+
+
+def _ranking(result: Comparison, noun: str, target: str, names: list[str]) -> list[Picture]:
+    best, rival = names[0], names[-1]
+    pictures = [
+        draw(f"Lorenz curves of {noun}: lower is better.", plots.lorenz, result, target, names),
+        draw(f"Lift of {best} in {noun}: steeper is better.", plots.lift, result, best, target),
+        draw(
+            f"Calibration of {noun}: a sound model stays near 1.",
+            plots.calibration,
+            result,
+            target,
+            names,
+        ),
+    ]
+    if rival != best:
+        caption = f"Double lift in {noun}: the better of {best} and {rival} follows the actual."
+        pictures.append(draw(caption, plots.double_lift, result, best, rival, target))
+    return pictures
+
+
+def _explain(result: Comparison, names: list[str]) -> dict[str, dict[str, "Explanation"]]:
+    """Explain the same policies with every model, and centre each feature's values on them."""
+    if result.test.X.shape[1] == 0:
+        return {}
+    sample = _mirror(result.test.X, _EXPLAINED_POLICIES)
+    background = _mirror(result.portfolio.X, _BACKGROUND_POLICIES)
+
+    def centred(name: str, target: str) -> "Explanation":
+        own = explain(result.models[name], sample, target, background)
+        centre = own.values.mean(axis=0)
+        own.values, own.base_values = own.values - centre, own.base_values + centre.sum()
+        return own
+
+    targets = list({"frequency": "count", "severity": "severity"}.items())[: result.test.y.shape[1]]
+    return {part: {name: centred(name, target) for name in names} for part, target in targets}
+
+
+def _mirror(X: pd.DataFrame, size: int) -> pd.DataFrame:
+    """Of many random samples, return the one whose bands are filled most like the portfolio's."""
+    rng, size = np.random.default_rng(0), min(size, len(X))
+    samples = np.array([rng.choice(len(X), size, replace=False) for _ in range(_SAMPLES_TRIED)])
+    distance = np.zeros(len(samples))
+    for _, column in X.items():
+        band, labels, is_ordered = feature_bands(column, np.ones(len(X)))
+        gaps = np.eye(len(labels))[band[samples]].mean(axis=1) - np.bincount(band) / len(X)
+        distance += np.square(gaps.cumsum(axis=1) if is_ordered else gaps).sum(axis=1)
+    return X.iloc[samples[distance.argmin()]]
+
+
+def _waterfall(result: Comparison, name: str) -> Picture:
+    """Explain a policy that the model prices well above the average."""
+    rate = (result.predictions[name].iloc[:, -1] / result.test.exposure).fillna(0)
+    row = np.argsort(rate.to_numpy())[int(0.95 * len(rate))]
+    explanation = explain(result.models[name], result.test.X.iloc[[row]], None, result.portfolio.X)
+    unit = "Cost per year (currency)" if "amount" in result.test.y else "Claims per year"
+    caption = f"How {name} prices a policy at its 95th percentile of risk."
+    return draw(caption, plots.waterfall, explanation, 0, unit, height=4.4)

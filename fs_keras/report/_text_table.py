@@ -1,0 +1,53 @@
+"""Frames as the text of a table's cells, for a page or a terminal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A table that is ready to be shown."""
+
+    header: list[str] = field(default_factory=list)
+    rows: list[list[str]] = field(default_factory=list)
+    is_words: list[bool] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, table: pd.DataFrame | None, columns: Mapping[str, tuple[str, ...]]) -> "TextTable":
+        """Give each heading a format and the columns that fill it. Empty columns are left out."""
+        if table is None or table.empty:
+            return cls()
+        shown = {
+            heading: [
+                "" if pd.isna(list(values)).any() else style.format(*values)
+                for values in table[names].itertuples(index=False)
+            ]
+            for heading, (style, *names) in columns.items()
+            if set(names) <= set(table.columns)
+        }
+        shown = {heading: texts for heading, texts in shown.items() if any(texts)}
+        rows = [list(row) for row in zip(*shown.values(), strict=True)]
+        return cls(list(shown), rows, [columns[heading][0] == "{}" for heading in shown])
+
+    def __str__(self) -> str:
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            "  ".join(
+                cell.ljust(width) if is_words else cell.rjust(width)
+                for cell, width, is_words in zip(line, widths, self.is_words, strict=True)
+            ).rstrip()
+            for line in lines
+        )
+
+
+def reconciliation_table(table: pd.DataFrame | None) -> TextTable:
+    """Show a portfolio's reconciliation with its files."""
+    formats = {"rows": "{:,.0f}", "exposure": "{:,.1f}", "claims": "{:,.0f}", "amount": "{:,.2f}"}
+    return TextTable.of(
+        None if table is None else table.where(table != 0).reset_index(names="entry"),
+        {"": ("{}", "entry")}
+        | {name.capitalize(): (style, name) for name, style in formats.items()},
+    )
