@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk leaderboard uncertainty speed scale
 
-.PHONY: setup demo test lint examples wheel minimum
+.PHONY: setup demo test coverage lint examples wheel minimum
 
 setup: .venv/installed
 
@@ -11,6 +11,10 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
+
+coverage: .venv/installed-dev
+	$(BIN)/coverage run -m pytest -n 2 --dist loadgroup
+	$(BIN)/coverage combine -q && $(BIN)/coverage report --show-missing --skip-covered
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

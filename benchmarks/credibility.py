@@ -90,8 +90,8 @@ def property_fund() -> pd.DataFrame:
         ],
     }
     deviances = {
-        n: spread(fsk.metrics.poisson_deviance(test.y["count"], f) for f in own)
-        for n, own in forecasts.items()
+        n: spread(fsk.metrics.poisson_deviance(test.y["count"], f) for f in forecast)
+        for n, forecast in forecasts.items()
     }
     return pd.DataFrame({"Mean Poisson deviance": deviances})
 

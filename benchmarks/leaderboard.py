@@ -80,13 +80,13 @@ def french_table() -> pd.DataFrame:
         name: np.array([french_fit(name, seed)[0] for seed in range(SEEDS)]) for name in names
     }
     best, rows = min(losses, key=lambda name: losses[name].mean()), {}
-    for name, own in losses.items():
-        gap = fsk.metrics.paired_difference(own.mean(axis=0), losses[best].mean(axis=0))
+    for name, row_losses in losses.items():
+        gap = fsk.metrics.paired_difference(row_losses.mean(axis=0), losses[best].mean(axis=0))
         held = [french_fit(name, seed, True) for seed in range(SEEDS) if name in MONOTONE]
         cells = [french_fit(name, seed)[1] for seed in range(SEEDS)]
         size = "" if cells[0] is None else f" ({np.mean(cells):.0f} cells)"
-        rows[own.mean(), name] = (
-            spread(own.mean(axis=1)) + size,
+        rows[row_losses.mean(), name] = (
+            spread(row_losses.mean(axis=1)) + size,
             "" if name == best else f"{gap.mean:.3f} ({gap.low:.3f}, {gap.high:.3f})",
             "best" if name == best else "worse" if gap.low > 0 else "tie",
             spread(loss.mean() for loss, _ in held),
@@ -141,8 +141,8 @@ def table_maker(name: str) -> dict[str, str]:
     if name == "Tariff":
         start = time.process_time()
         model = fsk.Tariff(random_state=0).fit(train.X, train.y["count"], train.exposure)
-        own = {"seconds": time.process_time() - start, "cells": model.n_cells_["frequency"]}
-        own["rate"] = model.predict(test.X)
+        measured = {"seconds": time.process_time() - start, "cells": model.n_cells_["frequency"]}
+        measured["rate"] = model.predict(test.X)
     else:
         with tempfile.TemporaryDirectory() as folder:
             files = [Path(folder, part) for part in ("train.csv", "test.csv")]
@@ -157,12 +157,12 @@ def table_maker(name: str) -> dict[str, str]:
                 *files,
             ]
             done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
-        own = json.loads(done.stdout.splitlines()[-1])
-    deviance = fsk.metrics.poisson_deviance(test.y["count"], test.exposure * own["rate"])
+        measured = json.loads(done.stdout.splitlines()[-1])
+    deviance = fsk.metrics.poisson_deviance(test.y["count"], test.exposure * measured["rate"])
     return {
         "Test deviance × 100": f"{100 * deviance:.3f}",
-        "Cells": f"{own['cells']:,}",
-        "CPU seconds": f"{own['seconds']:.0f}",
+        "Cells": f"{measured['cells']:,}",
+        "CPU seconds": f"{measured['seconds']:.0f}",
     }
 
 

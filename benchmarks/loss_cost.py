@@ -199,16 +199,16 @@ def main() -> None:
         for k in kinds
     }
     columns = {}
-    for kind, own in runs.items():
+    for kind, kind_runs in runs.items():
         columns |= {
             f"Paper, {kind}": TABLE_5[kind].map("{:,}".format),
-            f"MAE, {kind}": summarise(own, 0).MAE,
+            f"MAE, {kind}": summarise(kind_runs, 0).MAE,
         }
     study.table(
         "table5",
         pd.DataFrame(
             columns | {"Actual / expected, capped": summarise(runs["capped"], 2)["A/E"]}
-        ).loc[own[0].index],
+        ).loc[kind_runs[0].index],
         "Model",
     )
     with study.figure("actual-expected") as (ax,):

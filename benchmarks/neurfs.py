@@ -319,8 +319,8 @@ def french_study() -> list[tuple[str, str, str, str]]:
         for row in ("Deviance × 100, test", "Severity MAE, test")
     )
     wins = {
-        target: sum(gini.minimax == "NeurFS" for gini in own)
-        for target, own in (("costs", ginis), ("counts", count_ginis))
+        target: sum(gini.minimax == "NeurFS" for gini in matrices)
+        for target, matrices in (("costs", ginis), ("counts", count_ginis))
     }
     return [
         (

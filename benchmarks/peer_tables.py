@@ -25,5 +25,5 @@ else:
     settings = {"interactions": 10, "outer_bags": 1, "n_jobs": 1, "random_state": 0}
     model = ExplainableBoostingRegressor(objective="poisson_deviance", **settings)
     model.fit(train, count / exposure, sample_weight=exposure)
-    took, cells = time.process_time() - start, sum(own.size for own in model.term_scores_)
+    took, cells = time.process_time() - start, sum(scores.size for scores in model.term_scores_)
 print(json.dumps({"seconds": took, "cells": int(cells), "rate": model.predict(test).tolist()}))

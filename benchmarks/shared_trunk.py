@@ -68,8 +68,8 @@ if __name__ == "__main__":
         "given_truth": "The true severity function",
     }
     means = {
-        f"First {len(own)} draws": own.apply(lambda g: f"{g.mean():.4f} ({g.sem():.4f})")
-        for own in (runs[list(estimators)].rename(columns=estimators)[:n] for n in (20, 60))
+        f"First {len(draws)} draws": draws.apply(lambda g: f"{g.mean():.4f} ({g.sem():.4f})")
+        for draws in (runs[list(estimators)].rename(columns=estimators)[:n] for n in (20, 60))
     }
     study.table("means", pd.DataFrame(means), "Mean γ (standard error)")
     miss = runs.gamma - TRUTH["gamma"]

@@ -113,7 +113,10 @@ def simulations() -> list[tuple[str, str, str, str]]:
         for p, seeds in SEEDS.items()
     }
     exact = pd.DataFrame(
-        {p: {n: sum(r["exact"] for r in own) for n, own in by.items()} for p, by in runs.items()}
+        {
+            p: {n: sum(r["exact"] for r in group) for n, group in by.items()}
+            for p, by in runs.items()
+        }
     )
     study.table(
         "selection",

@@ -111,7 +111,7 @@ def arithmetic() -> pd.DataFrame:
         # Two operations a weight, forward and twice backward. No gradient goes to the inputs, and
         # the ramp layer multiplies by one row for each knot, which is half of its kernel.
         operations = (2 if "Fused" in name else 4) * first + 6 * sum(later)
-        rates = [ROWS / epoch_seconds(own, 1024) for own in (models[:1], models)]
+        rates = [ROWS / epoch_seconds(chosen, 1024) for chosen in (models[:1], models)]
         rows[name] = (f"{rates[0]:,.0f}", *(f"{rate * operations / peak:.0%}" for rate in rates))
     columns = ["Rows a second", f"Share of {peak / 1e9:.0f} GFLOP/s", "Share with two members"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns)

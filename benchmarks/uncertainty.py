@@ -61,9 +61,9 @@ def tails(name: str, tail: str | None, seeds: Iterable[int]) -> dict[str, str]:
         "Stated / resampled value at risk": "{:.2f}",
     }
     runs, row = np.array([breaches(name, tail, seed) for seed in seeds]), {}
-    for (label, form), own in zip(forms.items(), runs.T, strict=True):
-        written = f"{form} ({form} to {form})" if len(own) > 1 else form
-        row[label] = written.format(own.mean(), own.min(), own.max())
+    for (label, form), outcomes in zip(forms.items(), runs.T, strict=True):
+        written = f"{form} ({form} to {form})" if len(outcomes) > 1 else form
+        row[label] = written.format(outcomes.mean(), outcomes.min(), outcomes.max())
     return row
 
 
@@ -87,17 +87,17 @@ def coverage(name: str) -> dict[str, str]:
     }
     draws = [rng.integers(len(test), size=len(test) // 5) for _ in range(DRAWS)]
     held: dict[str, list] = {}
-    for score, (actual, expected, power, own) in scores.items():
-        losses = [unit_deviance(np.where(own > 0, actual, 1), mean, power) for mean in expected]
-        truth = np.average(losses[0] - losses[1], weights=own)
-        for rows in (rows[own[rows] > 0] for rows in draws):
-            gap = fsk.metrics.paired_difference(losses[0][rows], losses[1][rows], own[rows])
+    for score, (actual, expected, power, weights) in scores.items():
+        losses = [unit_deviance(np.where(weights > 0, actual, 1), mean, power) for mean in expected]
+        truth = np.average(losses[0] - losses[1], weights=weights)
+        for rows in (rows[weights[rows] > 0] for rows in draws):
+            gap = fsk.metrics.paired_difference(losses[0][rows], losses[1][rows], weights[rows])
             held.setdefault(score, []).append(gap.low <= truth <= gap.high)
     for kind, loss in (("uncapped", amount), ("capped", capped)):
         truth, some = fsk.metrics.gini(loss, prices[1], prices[0]).index, draws[: DRAWS // 2 + 1]
         ginis = (fsk.metrics.gini(loss[r], prices[1][r], prices[0][r]) for r in some)
         held[f"Gini index, {kind}"] = [
-            abs(own.index - truth) <= 1.96 * own.standard_error for own in ginis
+            abs(result.index - truth) <= 1.96 * result.standard_error for result in ginis
         ]
     band = pd.qcut(prices[1] / test.exposure, 10, labels=False, duplicates="drop").to_numpy()
     for measure, actual, expected in (
@@ -107,10 +107,14 @@ def coverage(name: str) -> dict[str, str]:
     ):
         truth = np.bincount(band, actual) / np.bincount(band, expected)
         for rows in draws:
-            own = band_experience(band[rows], range(len(truth)), actual[rows], expected[rows], {})
-            due = truth * own.expected
-            held.setdefault(f"A band's {measure}", []).extend((own.low <= due) & (due <= own.high))
-    return {score: f"{np.mean(own):.0%}" for score, own in held.items()}
+            weights = band_experience(
+                band[rows], range(len(truth)), actual[rows], expected[rows], {}
+            )
+            due = truth * weights.expected
+            held.setdefault(f"A band's {measure}", []).extend(
+                (weights.low <= due) & (due <= weights.high)
+            )
+    return {score: f"{np.mean(covered):.0%}" for score, covered in held.items()}
 
 
 @study.step
@@ -119,10 +123,12 @@ def cells(name: str) -> str:
     train, test = halves(name)
     tariff = fsk.Tariff(random_state=0, **study.size({}, {"teacher": None}))
     tariff.fit(train.X, train.y["count"], train.exposure)
-    before = pd.concat(own.reset_index(drop=True) for own in tariff.tables_["frequency"].values())
+    before = pd.concat(
+        frame.reset_index(drop=True) for frame in tariff.tables_["frequency"].values()
+    )
     tariff.rebalance(test.X, test.y["count"], test.exposure)
     after = np.concatenate(
-        [own.actual_over_expected for own in tariff.tables_["frequency"].values()]
+        [frame.actual_over_expected for frame in tariff.tables_["frequency"].values()]
     )
     margin, known = (before.high / before.relativity) ** np.sqrt(2), before.claims >= 10
     return f"{np.mean(((after <= margin) & (after >= 1 / margin))[known]):.0%} of {known.sum()}"
@@ -152,8 +158,8 @@ def alerts(case: str) -> str:
             spread, rise = 4 * ("overdispersed" in case), 1.5 if "rise" in case else 1
             earlier, later = simulated_year(rng, 1, spread), simulated_year(rng, rise, spread)
         fit = fitted(fsk.GLM().fit(earlier))
-        own = mix_and_alerts(PricedBook.of(fit, later), fit.baseline)[1]
-        found.append("zone" in set(own.feature) if "rise" in case else not own.empty)
+        raised = mix_and_alerts(PricedBook.of(fit, later), fit)[1]
+        found.append("zone" in set(raised.feature) if "rise" in case else not raised.empty)
     return f"{np.mean(found):.1%} of {len(found)}"
 
 
@@ -164,8 +170,8 @@ def noise(name: str) -> dict[str, str]:
     X = book.X.drop(columns="PolicyNum", errors="ignore")
     for _ in range(DRAWS // 4):
         table = fsk.GLM().fit(X.assign(noise=rng.normal(size=len(X))), book.y).coefficients_
-        own = table.xs("noise", level=1)
-        found.append((own.iloc[:, 0] / own.standard_error).abs() > 1.96)
+        noise = table.xs("noise", level=1)
+        found.append((noise.iloc[:, 0] / noise.standard_error).abs() > 1.96)
     return pd.DataFrame(found).mean().map("{:.0%}".format).rename(str.capitalize).to_dict()
 
 
@@ -180,8 +186,8 @@ def folds() -> pd.DataFrame:
         "Rolling forward by year": (book, {"test": "rolling"}),
     }
     rows = {}
-    for label, (own, split) in splits.items():
-        table = fsk.compare(["glm", "gbm", "fused"][: study.size(3, 1)], own, **split).table
+    for label, (data, split) in splits.items():
+        table = fsk.compare(["glm", "gbm", "fused"][: study.size(3, 1)], data, **split).table
         rows[label] = table.frequency_deviance.map("{:.0f} ".format) + table.frequency_verdict
     return pd.DataFrame(rows).T
 
@@ -189,10 +195,10 @@ def folds() -> pd.DataFrame:
 @study.step
 def seeds() -> str:
     """Measure how far two seeds of NeurFS differ in their prices."""
-    own = fsk.compare(["neurfs"], fsk.datasets.load_fremtpl2(), seeds=2).table.iloc[0]
+    first = fsk.compare(["neurfs"], fsk.datasets.load_fremtpl2(), seeds=2).table.iloc[0]
     return (
-        f"Between two seeds of NeurFS on freMTPL2, {own.price_spread:.0%} of the prices differ by "
-        f"over 10%, and the largest ratio is {own.largest_price_ratio:.1f}."
+        f"Between two seeds of NeurFS on freMTPL2, {first.price_spread:.0%} of the prices differ "
+        f"by over 10%, and the largest ratio is {first.largest_price_ratio:.1f}."
     )
 
 
@@ -206,8 +212,8 @@ def short_policies() -> str:
         .predict(test.X, test.exposure)
     )
     short, full = (
-        test.y["count"][own].sum() / expected[own].sum()
-        for own in (test.exposure <= 0.1, test.exposure == 1)
+        test.y["count"][chosen].sum() / expected[chosen].sum()
+        for chosen in (test.exposure <= 0.1, test.exposure == 1)
     )
     return (
         f"Under the GBM, actual over expected is {short:.2f} on policies of up to a tenth of a "

@@ -22,8 +22,8 @@ def reference() -> str:
         lines += [f"| `{name}` | {summary(getattr(module, name))} |" for name in names]
     base = import_module("fs_keras.models").FrequencySeverityModel
     lines += ["", "## Every estimator", "", "| Name | What it is |", "| --- | --- |"]
-    own = (name for name in vars(base) if not name.startswith(("_", "set_")))
-    members = {name: getattr(base, name) for name in own}
+    public = (name for name in vars(base) if not name.startswith(("_", "set_")))
+    members = {name: getattr(base, name) for name in public}
     lines += [
         f"| `{name}` | {summary(member)} |"
         for name, member in members.items()

@@ -10,11 +10,12 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from fs_keras import _moved, _shortcuts
+from fs_keras import _moved
 from fs_keras._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from fs_keras import datasets, distributions, metrics, nn, plots  # noqa: F401
+    from fs_keras._warnings import *  # noqa: F403
     from fs_keras.comparison import *  # noqa: F403
     from fs_keras.explanation import *  # noqa: F403
     from fs_keras.export import *  # noqa: F403
@@ -24,26 +25,16 @@ if TYPE_CHECKING:
 
 # Names are imported on first use, so that the command line starts at once.
 _SUBMODULES = ("datasets", "distributions", "metrics", "models", "nn", "plots")
-_HOMES = ("portfolio", "files", "models", "explanation", "comparison", "export")
+_HOMES = ("_warnings", "portfolio", "files", "models", "explanation", "comparison", "export")
 
 _moved.install()
-_shortcuts.HOMES.update(
-    read_portfolio="fs_keras.files",
-    leaderboard_text="fs_keras.report._leaderboard",
-    save_comparison="fs_keras.report._saving",
-    review_text="fs_keras.report._answers",
-    save_review="fs_keras.report._saving",
-    export_model="fs_keras.export._formats",
-    keras_model="fs_keras.export._keras",
-    model_colours="fs_keras.plots._style",
-)
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES or name in _HOMES:
         return import_module(f"fs_keras.{name}")
     if name == "__all__":
-        names = {own for home in _HOMES for own in __getattr__(home).__all__}
+        names = {public for home in _HOMES for public in __getattr__(home).__all__}
         return ["__version__", *sorted(names)]
     for home in map(__getattr__, () if name.startswith("_") else _HOMES):
         if name in home.__all__:

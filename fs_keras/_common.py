@@ -1,6 +1,6 @@
 """Types and argument checks that every folder uses."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +32,12 @@ def check_number(name: str, value: Any, interval: str, *, whole: bool = False) -
     ):
         kind = "a whole number" if whole else "a number"
         raise ValueError(f"`{name}` must be {kind} in {interval}, but is {value!r}.")
+
+
+def check_dict(name: str, value: object, example: str) -> None:
+    """Refuse a value that is neither a dict nor None."""
+    if not isinstance(value, Mapping | None):
+        raise ValueError(f"`{name}` must be a dict such as {example}, but is {value!r}.")
 
 
 def counted(number: int, one: str, many: str | None = None) -> str:

@@ -47,7 +47,8 @@ class _Forwarder(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         home = import_module(f"fs_keras.{_MOVED[module.__name__]}")
-        vars(module)["__getattr__"] = lambda name: getattr(home, _RENAMED_CLASSES.get(name, name))
+        names = {name: value for name, value in vars(home).items() if not name.startswith("__")}
+        vars(module).update(names | {old: names.get(new) for old, new in _RENAMED_CLASSES.items()})
 
 
 def install() -> None:

@@ -167,7 +167,8 @@ def test_a_new_gap_or_a_wild_value_warns_once_or_is_refused(model, book):
 def test_an_exposure_column_is_the_exposure_and_no_feature(model, book):
     X = book.X.assign(years=book.exposure).iloc[:, [9, *range(9)]]
     own = clone(model).set_params(exposure_column="years").fit(X, book.y)
-    assert list(own.feature_names_in_) == list(book.X)
+    assert (list(own.feature_names_in_), own.n_features_in_) == (list(X), 10)
+    assert fsk.explain(own, X[:1], background=X[1:2]).feature_names == list(book.X)
     for table in (X, X.to_numpy()):
         assert_allclose(own.predict(table), model.predict(book.X, book.exposure), rtol=1e-6)
     assert own.score(X, book.y) == pytest.approx(model.score(book.X, book.y, book.exposure))
@@ -178,6 +179,8 @@ def test_an_exposure_column_is_the_exposure_and_no_feature(model, book):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_fixed_relativities_multiply_and_controls_are_held(model, book, tmp_path):
+    if isinstance(model, fsk.Tariff):  # another exposure picks other base cells, which round apart
+        model = fit(clone(model).set_params(decimals=None), book)
     scale = np.where(book.X.index % 2, 0.5, 2.0)
     own = clone(model).set_params(fixed="scale", controls={"fuel": "petrol", "power": 90})
     own.fit(book.X.assign(scale=scale), book.y, book.exposure / scale).save(tmp_path / "m.fsk")

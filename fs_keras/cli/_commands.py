@@ -4,13 +4,15 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Exit, Option, Typer
 
 import fs_keras as fsk
 from fs_keras._atomic import check_writable, refuse_overwriting
+from fs_keras._read_options import CLAIMS, COLUMNS, FORM
 from fs_keras.cli import _options as o
+from fs_keras.cli._flags import for_the_command
 
 app = Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 _ALERT_STATUS = 3  # 1 is an error, and 2 a wrong flag
@@ -33,7 +35,7 @@ def _root(
 
 
 @app.command(cls=o.ListsModels)
-@o.with_groups
+@o.with_reading(COLUMNS, CLAIMS, FORM)
 def compare(
     data: o.Data = "simulated",
     models: Annotated[
@@ -50,8 +52,7 @@ def compare(
     report: Annotated[bool, Option(help="Write report.html.")] = True,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
     *,
-    columns: o.Columns,
-    form: o.FileForm,
+    reading: dict[str, Any],
 ) -> None:
     """Fit several models, and rank them on policies that they have not seen."""
     from fs_keras.cli._inputs import connect, load_portfolio
@@ -59,7 +60,7 @@ def compare(
 
     chosen = make_models(models or (_DEMO_MODELS if data == "simulated" else "all"), settings)
     with _output_folder(out):
-        book = load_portfolio(data, columns, form, out / "invalid_rows.csv")
+        book = load_portfolio(data, reading, out / "invalid_rows.csv")
         with connect(scheduler) if scheduler else nullcontext() as client:
             result = fsk.compare(
                 chosen,
@@ -71,6 +72,9 @@ def compare(
                 random_state=seed,
                 client=client,
             )
+        result.errors.update({name: for_the_command(text) for name, text in result.errors.items()})
+        for messages in result.warnings.values():
+            messages[:] = map(for_the_command, messages)
         try:
             print(result, flush=True)
         finally:  # a closed pipe must not cost the results
@@ -81,7 +85,7 @@ def compare(
 
 
 @app.command(cls=o.ListsModels)
-@o.with_groups
+@o.with_reading(COLUMNS, CLAIMS, FORM)
 def fit(
     data: o.Data,
     out: Annotated[Path, Option(help="The model file to write, such as motor.fsk.")],
@@ -89,8 +93,7 @@ def fit(
     seed: o.Seed = 0,
     settings: o.Settings = None,
     *,
-    columns: o.Columns,
-    form: o.FileForm,
+    reading: dict[str, Any],
 ) -> None:
     """Fit one model to all policies, and save it."""
     from fs_keras._progress import progress
@@ -100,15 +103,15 @@ def fit(
 
     estimator = make_model(model).set_params(random_state=seed)
     apply_settings({model: estimator}, settings)
-    refuse_overwriting(check_writable(out), data, columns.claims)
-    book = load_portfolio(data, columns, form, out.with_name(f"{out.stem}.invalid_rows.csv"))
+    refuse_overwriting(check_writable(out), data, reading.get("claims"))
+    book = load_portfolio(data, reading, out.with_name(f"{out.stem}.invalid_rows.csv"))
     with progress(f"Fitting {model}"):
         estimator.fit(book).save(out)
     print(f"The {model} model is in {out}", file=sys.stderr)
 
 
 @app.command()
-@o.with_groups
+@o.with_reading(FORM)
 def predict(
     model: o.ModelFile,
     data: o.DataFile,
@@ -126,12 +129,9 @@ def predict(
     keep_format: Annotated[
         bool, Option("--keep-format", help="Write with the input's separator and decimal mark.")
     ] = False,
-    strict: Annotated[
-        bool,
-        Option("--strict", help="Refuse an unseen level, a new gap or a value far out of range."),
-    ] = False,
+    strict: o.Strict = False,
     *,
-    form: o.FileForm,
+    reading: dict[str, Any],
 ) -> None:
     """Add expected_count, expected_severity and expected_cost to a file's rows."""
     from fs_keras.cli._inputs import open_model
@@ -139,14 +139,13 @@ def predict(
 
     if out is not None:
         refuse_overwriting(out, model, data)
-    estimator = open_model(model)
-    if strict:
-        estimator.set_params(unknown="strict")
-    write_prices(estimator, data, out, exposure, exposure_unit, form, keep_format)
+    write_prices(
+        open_model(model, strict), data, out, exposure, exposure_unit, reading, keep_format
+    )
 
 
 @app.command()
-@o.with_groups
+@o.with_reading(COLUMNS, CLAIMS, FORM)
 def review(
     model: o.ModelFile,
     data: o.Data,
@@ -159,19 +158,20 @@ def review(
     fail_on_alert: Annotated[
         bool, Option("--fail-on-alert", help="Exit with status 3 if anything moved beyond noise.")
     ] = False,
+    strict: o.Strict = False,
     *,
-    columns: o.Columns,
-    form: o.FileForm,
+    reading: dict[str, Any],
 ) -> None:
     """Judge a model on a later book. Columns are read as at fit, unless a flag says otherwise."""
     from fs_keras.cli._inputs import load_portfolio, open_model
 
-    models = [open_model(path) for path in (model, against) if path is not None]
+    models = [open_model(path, strict) for path in (model, against) if path is not None]
     for name in ("prices.csv", "review.xlsx"):
-        refuse_overwriting(out / name, model, data, against, columns.claims)
+        refuse_overwriting(out / name, model, data, against, reading.get("claims"))
     with _output_folder(out):
-        book = load_portfolio(data, columns, form, out / "invalid_rows.csv", models)
+        book = load_portfolio(data, reading, out / "invalid_rows.csv", models)
         result = fsk.review(models[0], book, against=models[1] if against else None, cap=cap)
+        result.warnings[:] = map(for_the_command, result.warnings)
         result.save(out)
     print(result, flush=True)
     print(f"\nThe review is in {out / 'report.html'}", file=sys.stderr)
@@ -180,7 +180,7 @@ def review(
 
 
 @app.command()
-@o.with_groups
+@o.with_reading(FORM)
 def explain(
     model: o.ModelFile,
     data: o.DataFile,
@@ -190,8 +190,9 @@ def explain(
         Path | None, Option(help="The policies to compare with. The default is DATA.")
     ] = None,
     seed: o.Seed = 0,
+    strict: o.Strict = False,
     *,
-    form: o.FileForm,
+    reading: dict[str, Any],
 ) -> None:
     """Split each row's yearly price into a typical price and one relativity for each feature."""
     from fs_keras.cli._inputs import open_model
@@ -200,7 +201,8 @@ def explain(
 
     if out is not None:
         refuse_overwriting(check_writable(out), model, data, background)
-    write_table([explained_rows(open_model(model), data, background, target, seed, form)], out)
+    rows = explained_rows(open_model(model, strict), data, background, target, seed, reading)
+    write_table([rows], out)
 
 
 @app.command()

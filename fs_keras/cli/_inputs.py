@@ -2,14 +2,17 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fs_keras.cli._options import Columns, FileForm, split_names
+from fs_keras._read_options import Reading
+from fs_keras._warnings import deferred_warnings
 from fs_keras.datasets import _BY_NAME
 from fs_keras.files import read_portfolio
 from fs_keras.files.policies._conditions import as_conditions
+from fs_keras.files.tables._cells import name_key
+from fs_keras.files.tables._table_file import TableFile
 from fs_keras.models import FrequencySeverityModel, load_model
 from fs_keras.models.core._base import fitted
 from fs_keras.models.saving._model_file import is_model_file
@@ -21,22 +24,19 @@ from fs_keras.report._text_table import reconciliation_table
 if TYPE_CHECKING:
     from distributed import Client
 
-_LISTS = ("features", "exclude", "categorical", "id", "age")
+
 _ROLES = ("premium", "group", "period")
 _OUTCOMES = ("count", "amount", "average", "claim_id", "claim_date", "where")
 
 
 def load_portfolio(
     data: str,
-    columns: Columns,
-    form: FileForm,
+    given: dict[str, Any],
     invalid_rows: Path,
     models: Sequence[FrequencySeverityModel] = (),
 ) -> Portfolio:
     """Load a built-in data set or read a file, as for these `models`, and say what was read."""
-    given = asdict(columns) | asdict(form)
-    given |= {name: split_names(given[name]) for name in _LISTS}
-    given = {name: value for name, value in given.items() if value and name != "drop_invalid"}
+    drop_invalid = invalid_rows if given.pop("drop_invalid", False) else None
     if data.lower() in _BY_NAME and not Path(data).is_file():
         if others := [name.replace("_", "-") for name in given if name not in _ROLES]:
             raise ValueError(f"--{others[0]} is for files, but '{data}' is a built-in data set.")
@@ -45,13 +45,14 @@ def load_portfolio(
         names = ", ".join(_BY_NAME)
         raise FileNotFoundError(f"'{data}' is neither a file nor a built-in data set ({names}).")
     else:
-        drop_invalid = invalid_rows if columns.drop_invalid else None
-        book = read_portfolio(data, drop_invalid=drop_invalid, **_as_at_fit(given, models))
+        book = read_portfolio(data, drop_invalid=drop_invalid, **_as_at_fit(given, models, data))
     print(_summary(book), file=sys.stderr)
     return book
 
 
-def _as_at_fit(given: dict[str, Any], models: Sequence[FrequencySeverityModel]) -> dict[str, Any]:
+def _as_at_fit(
+    given: dict[str, Any], models: Sequence[FrequencySeverityModel], path: str
+) -> dict[str, Any]:
     """Fill in what the flags leave out from how the first model's own file was read."""
     if not models:
         return given
@@ -68,30 +69,36 @@ def _as_at_fit(given: dict[str, Any], models: Sequence[FrequencySeverityModel]) 
     dropped |= {"amount", "average"} if given.keys() & {"amount", "average"} else set()
     dropped |= set(_OUTCOMES) if had_claims != ("claims" in given) else set()
     earlier = {name: value for name, value in earlier.items() if name not in dropped}
-    chosen = [own.column for own in as_conditions(given.get("where"))]
-    lasting = [str(own) for own in as_conditions(earlier.get("where")) if not own.is_on(chosen)]
+    chosen = [test.column for test in as_conditions(given.get("where"))]
+    lasting = [str(test) for test in as_conditions(earlier.get("where")) if not test.is_on(chosen)]
+    fit = fitted(models[0])
     features = [feature for model in models for feature in fitted(model).features]
+    if controls := [f for f in fit.trained_features if f.name in fit.roles.controls]:
+        with deferred_warnings():  # the real reading gives them
+            file = TableFile(path, fit.names, **Reading(**given).form)
+            headings = {*map(name_key, [*next(file.chunks()), *earlier.get("age", ())])}
+        features += [control for control in controls if name_key(control.name) in headings]
     needed = {
-        "features": [own.name for own in features],
-        "categorical": [own.name for own in features if isinstance(own, Factor)],
+        "features": [feature.name for feature in features],
+        "categorical": [feature.name for feature in features if isinstance(feature, Factor)],
     }
     if "end" not in earlier | given:
-        needed["exposure"] = earlier.get("exposure") or fitted(models[0]).exposure_name  # type: ignore[assignment]
+        needed["exposure"] = earlier.get("exposure") or fit.exposure_name  # type: ignore[assignment]
     return earlier | needed | given | {"where": lasting + given.get("where", [])}
 
 
-def open_model(path: Path) -> FrequencySeverityModel:
+def open_model(path: Path, strict: bool = False) -> FrequencySeverityModel:
     """Read a model file, or a tariff's workbook or long table."""
+    settings = {"unknown": "strict"} if strict else {}
     if path.suffix.lower() not in (".xlsx", ".csv") or is_model_file(path):
-        return load_model(path)
+        return load_model(path).set_params(**settings)
     from fs_keras.export import read_tariff
 
     try:
-        return read_tariff(path)
+        return read_tariff(path).set_params(**settings)
     except ValueError as error:
-        raise ValueError(
-            f"'{path}' is not an fs_keras model file or a sound tariff. {error}"
-        ) from error
+        message = f"'{path}' is not an fs_keras model file or a sound tariff. {error}"
+        raise ValueError(message) from error
 
 
 def connect(address: str) -> "Client":

@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 from fs_keras.cli._commands import app
+from fs_keras.cli._flags import for_the_command
 
 
 def main() -> None:
@@ -22,7 +23,7 @@ def main() -> None:
     except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
         if os.environ.get("FS_KERAS_DEBUG"):
             raise
-        sys.exit(f"Error: {_describe(error)}")
+        sys.exit(f"Error: {for_the_command(_describe(error))}")
 
 
 def _describe(error: Exception) -> str:
@@ -32,4 +33,4 @@ def _describe(error: Exception) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {for_the_command(str(message))}", file=sys.stderr)

@@ -1,15 +1,14 @@
 """A file's rows with a model's prices or explanations beside them."""
 
 import sys
-from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fs_keras._read_options import Reading
-from fs_keras.cli._options import FileForm
 from fs_keras.files.policies._renewals import Renewals
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
@@ -23,7 +22,7 @@ def write_prices(
     out: Path | None,
     exposure: str | None,
     unit: str | None,
-    form: FileForm,
+    form: dict[str, Any],
     keeps_form: bool,
 ) -> None:
     """Price the file a chunk at a time, so that memory does not grow with it."""
@@ -48,7 +47,7 @@ def explained_rows(
     background: Path | None,
     target: str | None,
     seed: int,
-    form: FileForm,
+    form: dict[str, Any],
 ) -> pd.DataFrame:
     """Return the rows with columns for which typical × all relativities = predicted."""
     from fs_keras.explanation import explain
@@ -75,10 +74,10 @@ def _reading(model: FrequencySeverityModel) -> Reading:
     return (fit.source and fit.source.reading) or Reading(exposure=fit.exposure_name)
 
 
-def _open(model: FrequencySeverityModel, path: Path, form: FileForm) -> TableFile:
+def _open(model: FrequencySeverityModel, path: Path, form: dict[str, Any]) -> TableFile:
     earlier = _reading(model)
     expected = [*fitted(model).names, *earlier.age.values()]
-    return TableFile(path, expected, earlier=earlier, **asdict(form))
+    return TableFile(path, expected, earlier=earlier, **form)
 
 
 def _beside(cells: pd.DataFrame, added: pd.DataFrame) -> pd.DataFrame:

@@ -26,7 +26,9 @@ def band_experience(
     """
     size = len(labels)
     columns = {"actual": actual, "expected": expected, **others}
-    table = pd.DataFrame({name: np.bincount(band, own, size) for name, own in columns.items()})
+    table = pd.DataFrame(
+        {name: np.bincount(band, values, size) for name, values in columns.items()}
+    )
     residual = actual - expected * (table.actual / table.expected.clip(1e-300)).to_numpy()[band]
     squares = squares_by_band(residual, band, size, groups)
     unit = np.maximum(

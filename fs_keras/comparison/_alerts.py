@@ -1,15 +1,19 @@
-"""What has moved since training, beyond noise.
+"""What has drifted since training, beyond noise.
 
 Each band's actual over expected is held against the same band's in training, and not against 1. So
 neither the noise of the fit nor a shape that the model never had can pass for a change.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from fs_keras.comparison._priced_book import PricedBook, by_feature
-from fs_keras.models.fitting._baseline import Baseline
+from fs_keras.models.core._fitted import Fitted
+from fs_keras.portfolio._bands import level_totals, numbered
+from fs_keras.portfolio._schema import Factor
 
 WHOLE_BOOK = "(all)"
 _COLUMNS = ["feature", "band", "measure", "before", "now", "p_value"]
@@ -20,21 +24,21 @@ _FEWEST_CLAIMS = 10
 _NOTABLE_MIX = 0.05
 
 
-def mix_and_alerts(
-    priced: PricedBook, baseline: Baseline | None
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return each band's share of the exposure then and now, and what moved."""
-    seen = priced.observed
+def mix_and_alerts(priced: PricedBook, fit: Fitted) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return each band's share of the exposure then and now, and what drifted."""
+    seen, baseline = priced.observed, fit.baseline
+    if baseline and baseline.overall.eval("severity_expected < count_actual").all():
+        paid = seen.average > 0  # up to format 2, the training record left out nil claims
+        seen = replace(
+            seen, **{n: getattr(seen, n)[paid] for n in ("claimed", "average", "mean_claim")}
+        )
     cap = np.inf if baseline is None else baseline.cap
     overall = seen.overall(cap)
     earlier = _as_expected(overall) if baseline is None else baseline.overall
-    known = (
-        dict(zip((b.name for b in baseline.bands), baseline.tallies, strict=True))
-        if baseline
-        else {}
-    )
+    known = {b.name: baseline.tallies[j] for j, b in enumerate(baseline.bands)} if baseline else {}
+    by_level = (baseline and baseline.level_exposure) or {}
     # Uncapped severities cannot be tested, and only training can say what a cap takes off.
-    measures = ["count"] + ["severity"] * (baseline is not None and len(seen.paid) > 0)
+    measures = ["count"] + ["severity"] * bool(baseline and seen.average.any())
     noise = {name: _dispersion(overall, earlier, name).iloc[0] for name in measures}
     noise["count"] = max(noise["count"], 1)
     tests = [
@@ -42,25 +46,27 @@ def mix_and_alerts(
         for name in measures
     ]
     mixes = {}
-    for bands, place in priced.banded:
+    for feature, (bands, place) in zip(fit.features, priced.banded, strict=False):
         now = seen.tally(place, len(bands.labels), cap)
         before = known.get(bands.name, _as_expected(now))
         for name in measures:
-            own = _moved(now, before, name, noise[name])
+            test, weight = _moved(now, before, name, noise[name]), now[f"{name}_expected"]
             # A move of the whole book, or of another band, is not this band's.
-            level = (
-                own.now.mul(now[f"{name}_expected"]).sum()
-                / own.before.mul(now[f"{name}_expected"]).sum()
-            )
+            level = test.now.mul(weight).sum() / test.before.mul(weight).sum()
             apart = _moved(now, before, name, noise[name], level)
-            own["p_value"] = np.maximum(own.p_value, apart.p_value)
-            tests.append(own.assign(feature=bands.name, band=bands.labels))
+            test["p_value"] = np.maximum(test.p_value, apart.p_value)
+            tests.append(test.assign(feature=bands.name, band=bands.labels))
         if bands.name in known:
-            mix, test = _mix(now, before)
-            mixes[bands.name] = mix.set_axis(pd.Index(bands.labels, name="band")).query(
-                "before + now > 0"
+            exposure = pd.DataFrame({"before": before.exposure, "now": now.exposure}).set_axis(
+                bands.labels
             )
-            tests.append(test.assign(feature=bands.name, band=bands.labels[test.index[0]]))
+            if isinstance(feature, Factor) and bands.name in by_level:
+                levels = level_totals(feature, priced.values[bands.name], seen.exposure)
+                labels = numbered([*feature.levels, "(other)"])
+                exposure = pd.DataFrame({"before": by_level[bands.name], "now": levels}, labels)
+            chance = sum(t.exposure_squares.sum() / t.exposure.sum() ** 2 for t in (now, before))
+            mixes[bands.name], test = _mix(exposure.rename_axis("band"), chance)
+            tests.append(test.assign(feature=bands.name))
     table = pd.concat(tests, ignore_index=True).dropna(subset="p_value")[_COLUMNS]
     table["p_value"] = np.minimum(table.p_value * len(table), 1)
     alerts = table[table.p_value < _FALSE_ALARMS].sort_values("p_value", kind="stable")
@@ -82,7 +88,9 @@ def _moved(
     now: pd.DataFrame, before: pd.DataFrame, name: str, noise: float, level: float = 1.0
 ) -> pd.DataFrame:
     """Test that actual over expected is `level` times what it was, by quasi-Poisson deviance."""
-    (a, e), (b, f) = ((own[f"{name}_actual"], own[f"{name}_expected"]) for own in (now, before))
+    (a, e), (b, f) = (
+        (tally[f"{name}_actual"], tally[f"{name}_expected"]) for tally in (now, before)
+    )
     due = (a + b) * level * e / (level * e + f)
     dispersion = np.maximum(_dispersion(now, before, name), noise)
     deviance = 2 * (special.kl_div(a, due) + special.kl_div(b, a + b - due)) / dispersion
@@ -91,12 +99,15 @@ def _moved(
     return pd.DataFrame({"measure": name, "before": b / f, "now": a / e, "p_value": p_value})
 
 
-def _mix(now: pd.DataFrame, before: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the shares with their terms of the population stability index, and its test."""
-    new, old = (own.exposure / own.exposure.sum() for own in (now, before))
-    chance = sum(own.exposure_squares.sum() / own.exposure.sum() ** 2 for own in (now, before))
-    terms = (new - old) * np.log((new + chance) / (old + chance))
-    mix = pd.DataFrame({"before": old, "now": new, "stability_index": terms})
-    p_value = stats.chi2.sf(terms.sum() / chance, max(np.count_nonzero(new + old) - 1, 1))
-    test = mix.loc[[terms.idxmax()], ["before", "now"]]
-    return mix, test.assign(measure="mix", p_value=p_value if terms.sum() > _NOTABLE_MIX else 1.0)
+def _mix(exposure: pd.DataFrame, chance: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the shares with their terms of the population stability index, and its test.
+
+    `chance` is what each band adds to that index by noise alone.
+    """
+    mix = (exposure / exposure.sum()).query("before + now > 0")
+    terms = (mix.now - mix.before) * np.log((mix.now + chance) / (mix.before + chance))
+    freedom = max(len(mix) - 1, 1)
+    is_notable = terms.sum() - freedom * chance > _NOTABLE_MIX
+    p_value = stats.chi2.sf(terms.sum() / chance, freedom) if is_notable else 1.0
+    test = mix.iloc[[terms.argmax()]].reset_index().assign(measure="mix", p_value=p_value)
+    return mix.assign(stability_index=terms), test

@@ -9,7 +9,6 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from fs_keras._atomic import PathLike
-from fs_keras._shortcuts import supplied
 from fs_keras._version import __version__
 from fs_keras.comparison._runs import CurrentPremium, Run
 from fs_keras.comparison._scores import cappings, leaderboard, out_of_sample
@@ -26,9 +25,10 @@ class Comparison:
 
     Attributes:
         table: A row for each model. For each of frequency, severity and cost it has the deviance,
-            the gap to the best model with its paired 95% interval, and a verdict. For severity and
-            cost, gap and verdict come from `capped_deviance`, in which claims are capped at the
-            training 99th percentile and loaded back. With several seeds, `price_spread` is the
+            the difference from the best model (`gap`) with its paired 95% interval, and a verdict.
+            For severity and cost, those come from `capped_deviance`, in which claims are capped at
+            the training 99th percentile and loaded back.
+            With several seeds, `price_spread` is the
             share of policies whose prices differ by over 10%, up to `largest_price_ratio`.
         gini: The Gini matrix of the prices, with standard errors and the minimax choice. Claims
             are capped in the same way.
@@ -53,16 +53,22 @@ class Comparison:
     settings: dict[str, Any]
 
     def __repr__(self) -> str:
-        return supplied("leaderboard_text")(self)
+        from fs_keras.report._leaderboard import leaderboard_text
+
+        return leaderboard_text(self)
 
     @property
     def colours(self) -> dict[str, str]:
         """Each model's colour in the plots."""
-        return supplied("model_colours")(self.settings["models"])
+        from fs_keras.plots._style import model_colours
+
+        return model_colours(self.settings["models"])
 
     def save(self, folder: PathLike, *, report: bool = True) -> None:
         """Write leaderboard.csv, results.json and a self-contained report.html to the folder."""
-        supplied("save_comparison")(self, folder, report)
+        from fs_keras.report._saving import save_comparison
+
+        save_comparison(self, folder, report)
 
 
 def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: int) -> Comparison:
@@ -71,25 +77,27 @@ def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: i
     for run in runs:
         by_name.setdefault(run.task.name, []).append(run)
     errors = {run.task.name: run.error for run in runs if run.error}
-    finished = {name: own for name, own in by_name.items() if name not in errors}
+    finished = {name: model_runs for name, model_runs in by_name.items() if name not in errors}
     test = portfolio.take(split.fold_of_row >= 0)
     unscored = split.fold_of_row < 0
     caps = cappings(portfolio.y[unscored] if unscored.any() else portfolio.y)
-    predictions = {n: out_of_sample(own)[0].set_axis(test.X.index) for n, own in finished.items()}
+    predictions = {
+        n: out_of_sample(model_runs)[0].set_axis(test.X.index) for n, model_runs in finished.items()
+    }
     target = "cost" if any("cost" in table for table in predictions.values()) else "count"
     prices = {name: table[target] for name, table in predictions.items() if target in table}
     losses = caps["cost"](test.y.amount.to_numpy()) if target == "cost" else test.y["count"]
     warnings = {
-        name: list(dict.fromkeys(message for run in own for message in run.warnings))
-        for name, own in by_name.items()
+        name: list(dict.fromkeys(message for run in model_runs for message in run.warnings))
+        for name, model_runs in by_name.items()
     }
     return Comparison(
         table=leaderboard(finished, errors, test, caps),
         gini=gini_matrix(losses, prices, groups=test.group) if prices and losses.any() else None,
         models={
-            name: own[0].model
-            for name, own in finished.items()
-            if not isinstance(own[0].model, CurrentPremium)
+            name: model_runs[0].model
+            for name, model_runs in finished.items()
+            if not isinstance(model_runs[0].model, CurrentPremium)
         },
         predictions=predictions,
         portfolio=portfolio,
@@ -99,9 +107,9 @@ def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: i
         settings={
             "data": {"name": portfolio.name, "policies": len(portfolio), "notes": portfolio.notes},
             "split": split.description,
-            "large_losses": {score: asdict(own) for score, own in caps.items()},
+            "large_losses": {score: asdict(capping) for score, capping in caps.items()},
             "random_state": random_state,
-            "models": {name: _describe(own) for name, own in by_name.items()},
+            "models": {name: _describe(model_runs) for name, model_runs in by_name.items()},
             "versions": library_versions(),
         },
     )

@@ -7,6 +7,7 @@ from scipy import special
 from sklearn.base import clone
 
 from fs_keras.comparison._harness import compare
+from fs_keras.comparison._scores import average_claims
 from fs_keras.metrics import Difference, paired_difference
 from fs_keras.metrics._errors import unit_deviance
 from fs_keras.models import FrequencySeverityModel
@@ -60,16 +61,20 @@ def dependence_test(
         raise ValueError("This model has no γ. It needs amounts, and a linear effect of the count.")
 
     count, amount = result.test.y.to_numpy().T
-    paid, tables = amount > 0, [result.predictions[name] for name in ("without", "with")]
-    deviances = [
-        unit_deviance(amount[paid] / count[paid], t.severity.to_numpy()[paid], 2) for t in tables
-    ]
+    claimed, tables = count > 0, [result.predictions[name] for name in ("without", "with")]
+    average, group = average_claims(amount[claimed], count[claimed]), result.test.group
+    deviances = [unit_deviance(average, t.severity.to_numpy()[claimed], 2) for t in tables]
     squares = np.array([(amount - table.cost.to_numpy()) ** 2 for table in tables])
     squares /= squares[0].mean()
     return DependenceTest(
         gamma,
         error,
         float(2 * special.ndtr(-abs(gamma) / error)),
-        paired_difference(deviances[0], deviances[1], count[paid]),
-        paired_difference(squares[0], squares[1]),
+        paired_difference(
+            deviances[0],
+            deviances[1],
+            count[claimed],
+            groups=None if group is None else group[claimed],
+        ),
+        paired_difference(squares[0], squares[1], groups=group),
     )

@@ -1,4 +1,4 @@
-"""Who pays more, why, and what a cap on changes costs."""
+"""Dislocation: who pays more, why, and what a cap on changes costs."""
 
 from itertools import pairwise
 
@@ -10,6 +10,7 @@ from fs_keras._common import Array
 from fs_keras.comparison._priced_book import PricedBook, by_feature
 from fs_keras.metrics import paired_difference
 from fs_keras.metrics._errors import COST_POWER, unit_deviance
+from fs_keras.portfolio._bands import band_of
 
 UNEXPLAINED = "(other)"
 _EDGES = np.array([-0.5, -0.25, -0.15, -0.05, 0.05, 0.15, 0.25, 0.5, 1])
@@ -32,23 +33,23 @@ def change_distribution(new: Array, current: Array) -> pd.DataFrame:
     ends = [f"{edge:+.0%}" for edge in _EDGES]
     inner = [f"{low} to {high}" for low, high in pairwise(ends)]
     labels = pd.Index([f"below {ends[0]}", *inner, f"above {ends[-1]}"], name="change")
-    band = np.searchsorted(_EDGES, new / current - 1)
-    policies, premium = (np.bincount(band, own, len(labels)) for own in (None, current))
+    band = band_of(new / current - 1, _EDGES)
+    policies, premium = (np.bincount(band, weight, len(labels)) for weight in (None, current))
     columns = {"policies": policies, "share": policies / len(band), "current": premium}
     return pd.DataFrame(columns, labels)
 
 
 def changes_by_factor(priced: PricedBook, new: Array, current: Array) -> pd.DataFrame:
     """Return each band's change in total, and the 10th and 90th percentiles of its policies'."""
-    rows, tables = pd.DataFrame({"current": current, "new": new, "own": new / current - 1}), {}
+    rows, tables = pd.DataFrame({"current": current, "new": new, "ratio": new / current - 1}), {}
     for bands, place in priced.banded:
         each = rows.groupby(place)
         table = each[["current", "new"]].sum()
         table = table.assign(
             policies=each.size(),
             change=table.new / table.current - 1,
-            tenth=each.own.quantile(0.1),
-            ninetieth=each.own.quantile(0.9),
+            tenth=each.ratio.quantile(0.1),
+            ninetieth=each.ratio.quantile(0.9),
         )
         tables[bands.name] = table.set_axis(pd.Index(bands.labels, name="band")[table.index])
     return by_feature(tables)
@@ -80,9 +81,9 @@ def largest_moves(priced: PricedBook, prices: pd.DataFrame, effects: pd.DataFram
     """Return the largest rises and falls, each with the feature that pushes it most."""
     order = np.argsort(-prices.change.to_numpy(), kind="stable")
     rows = order if len(order) <= 2 * _MOVES else np.append(order[:_MOVES], order[-_MOVES:])
-    own = effects.iloc[rows, : max(effects.shape[1] - 1, 1)]
+    pushes = effects.iloc[rows, : max(effects.shape[1] - 1, 1)]
     sign = np.sign(prices.change.iloc[rows].to_numpy())
-    names = own.mul(sign, axis=0).idxmax(axis=1)
+    names = pushes.mul(sign, axis=0).idxmax(axis=1)
     told = [
         name if name == UNEXPLAINED else f"{name} = {_brief(priced.book.X[name].iloc[row])}"
         for row, name in zip(rows, names, strict=True)
@@ -92,7 +93,7 @@ def largest_moves(priced: PricedBook, prices: pd.DataFrame, effects: pd.DataFram
 
 def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> pd.DataFrame:
     """Score capped prices by their gain in deviance over the current price, at the same level."""
-    power, level = 1 if priced.mean_claim is None else COST_POWER, priced.loss.sum() / new.sum()
+    power, level = COST_POWER if "cost" in priced.measures else 1, priced.loss.sum() / new.sum()
 
     def losses(prices: Array) -> Array:
         return unit_deviance(priced.capped, level * prices, power)
@@ -100,10 +101,10 @@ def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> 
     before, rows = losses(current), {}
     for cap in sorted({*_USUAL_CAPS, chosen}):
         prices = capped_prices(new, current, cap)
-        gain = paired_difference(before, own := losses(prices), groups=priced.observed.group)
+        gain = paired_difference(before, after := losses(prices), groups=priced.observed.group)
         rows[cap] = {
             "at_the_cap": np.mean(np.abs(prices / current - 1) >= cap - 1e-9),
-            "deviance": own.mean(),
+            "deviance": after.mean(),
             "gain": gain.mean,
             "gain_low": gain.low,
             "gain_high": gain.high,
@@ -115,4 +116,4 @@ def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> 
 
 
 def _brief(value: object) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -95,5 +95,5 @@ def _run_here(tasks: list[Task], portfolio: Portfolio, split: Split) -> list[Run
 
 
 def _first_seed(model: BaseEstimator, default: int) -> int:
-    own = getattr(model, "random_state", None)
-    return int(own if isinstance(own, Integral) else default)
+    seed = getattr(model, "random_state", None)
+    return int(seed if isinstance(seed, Integral) else default)

@@ -10,6 +10,7 @@ from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._priced_book import PricedBook
 from fs_keras.metrics import gini
 from fs_keras.metrics._calibration import equal_bands
+from fs_keras.portfolio._bands import distinct_labels, numbered
 
 _CLAIMS_IN_A_BAND = 100
 
@@ -22,7 +23,7 @@ def loss_ratios(priced: PricedBook, new: Array, current: Array) -> pd.DataFrame:
     others = {"exposure": priced.observed.exposure, "current": current, "new": new}
     table = band_experience(
         band,
-        [f"{change:+.0%}" for change in changes],
+        numbered(distinct_labels(changes.round(6), lambda change, n: f"{change:+.{n}%}")),
         priced.capped,
         new * priced.loss.sum() / new.sum(),
         others | {"uncapped": priced.loss},
@@ -43,12 +44,12 @@ def gini_table(priced: PricedBook, rivals: Mapping[str, Array]) -> pd.DataFrame:
     for name, price in rivals.items():
         pairs = {("model", name): (priced.price, price), (name, "model"): (price, priced.price)}
         for key, prices in pairs.items():
-            own = gini(priced.capped, *prices, groups=priced.observed.group)
+            result = gini(priced.capped, *prices, groups=priced.observed.group)
             rows[key] = {
-                "gini": own.index,
-                "standard_error": own.standard_error,
-                "low": own.index - 1.96 * own.standard_error,
-                "high": own.index + 1.96 * own.standard_error,
+                "gini": result.index,
+                "standard_error": result.standard_error,
+                "low": result.index - 1.96 * result.standard_error,
+                "high": result.index + 1.96 * result.standard_error,
                 "uncapped": gini(priced.loss, *prices).index,
             }
     return pd.DataFrame(rows).T.rename_axis(["challenger", "in_force"])

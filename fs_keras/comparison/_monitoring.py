@@ -13,12 +13,8 @@ from fs_keras.metrics._errors import COST_POWER, unit_deviance
 def experience(priced: PricedBook, band: Array, labels: list[str]) -> pd.DataFrame:
     """Return actual over expected, with a 95% interval, for each measure and band."""
     seen, count = priced.observed, priced.observed.count
-    measures = {"count": (count, seen.expected)}
-    if priced.mean_claim is not None:
-        measures["severity"] = (priced.capped, count * priced.mean_claim)
-        measures["cost"] = (priced.capped, priced.price)
     tables = {}
-    for name, (actual, expected) in measures.items():
+    for name, (actual, expected) in priced.measures.items():
         others = {"exposure": seen.exposure, "claims": count}
         others["uncapped"] = count if name == "count" else priced.loss
         table = band_experience(band, labels, actual, expected, others, seen.group)
@@ -40,17 +36,16 @@ def score_parts(priced: PricedBook) -> pd.DataFrame:
     The recalibrated price is the isotonic regression of the outcome on the model's price.
     """
     years = priced.observed.exposure
-    targets = {"count": (priced.observed.count, priced.observed.expected, 1.0)}
-    if priced.mean_claim is not None and priced.loss.any():
-        targets["cost"] = (priced.capped, priced.price, COST_POWER)
-    rows = {}
-    for name, (actual, expected, power) in targets.items():
+    powers, rows = {"count": 1.0, "cost": COST_POWER}, {}
+    for name, (actual, expected) in priced.measures.items():
+        if (power := powers.get(name)) is None or not actual.any():
+            continue
         rate, price = actual / years, expected / years
         best = IsotonicRegression().fit_transform(price, rate, sample_weight=years)
         flat = np.full(len(rate), actual.sum() / years.sum())
         score, recalibrated, uncertainty = (
-            np.average(unit_deviance(rate, np.maximum(own, 1e-100), power), weights=years)
-            for own in (price, best, flat)
+            np.average(unit_deviance(rate, np.maximum(mean, 1e-100), power), weights=years)
+            for mean in (price, best, flat)
         )
         rows[name] = {
             "score": score,
@@ -66,7 +61,9 @@ def _with_level_noise(table: pd.DataFrame, priced: PricedBook) -> pd.DataFrame:
     ends = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for end, sign in (("low", -1), ("high", 1)):
-            own, steady, full = (np.log(t[end] / t.actual) ** 2 for t in (table, whole, uncapped))
-            widened = table.actual * np.exp(sign * np.sqrt(own + max(full - steady, 0)))
+            in_band, steady, full = (
+                np.log(t[end] / t.actual) ** 2 for t in (table, whole, uncapped)
+            )
+            widened = table.actual * np.exp(sign * np.sqrt(in_band + max(full - steady, 0)))
             ends[end] = widened.fillna(table[end])
     return pd.DataFrame(ends)

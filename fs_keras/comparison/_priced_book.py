@@ -1,12 +1,13 @@
 """One model's prices beside one book's claims."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array
+from fs_keras._common import Array, listed
+from fs_keras._warnings import deferred_warnings, warn
 from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.models.core._fitted import Fitted
@@ -14,6 +15,7 @@ from fs_keras.models.fitting._baseline import ActualAndExpected
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import FeatureBands
 from fs_keras.portfolio._portfolio import group_codes
+from fs_keras.portfolio._schema import UNSEEN, Factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +23,11 @@ class PricedBook:
     """Policies with exposure, and what a model expects of them.
 
     Attributes:
-        price: The expected cost, or the expected count where the model knows no costs.
+        price: What the model charges: the cost, or the count where it knows no costs.
         loss: The amount, or the count where the book or the model has none.
-        mean_claim: The expected cost of a claim, given the policy's count. None without amounts.
+        measures: The actual, with large claims capped, and the expected. The expected takes each
+            control at the policy's own value, as training did, and severity given the count.
+        values: Each feature's encoded values as the book has them, with none imputed or clipped.
         banded: Each feature's bands, with each policy's place in them.
     """
 
@@ -32,32 +36,34 @@ class PricedBook:
     price: Array
     loss: Array
     capping: Capping
-    mean_claim: Array | None
+    measures: dict[str, tuple[Array, Array]]
+    values: dict[str, Array]
     banded: list[tuple[FeatureBands, Array]]
 
     @classmethod
     def of(cls, fit: Fitted, book: Portfolio) -> "PricedBook":
         """Price the book."""
-        codes, exposure = fit.encode(book.X), book.exposure.to_numpy()
-        count, price = book.y["count"].to_numpy(float), fit.count(codes, exposure)
-        expected, loss, capping, mean = price, count, Capping(np.inf, 1.0), None
-        paid, ratio = np.zeros(0, np.intp), np.zeros(0)
-        if fit.severity is not None:
-            price = (cost := fit.total_cost(codes, exposure)).mean()
-            if "amount" in book.y:
-                loss, mean = book.y.amount.to_numpy(), cost.severity(np.maximum(count, 1))
-                paid, capping = np.flatnonzero(loss > 0), Capping.of(loss)
-                ratio = loss[paid] / count[paid] / mean[paid]
-        observed = ActualAndExpected(
-            exposure, count, expected, paid, ratio, group_codes(book.group, len(book))
-        )
-        known = {own.name: own for own in (fit.baseline.bands if fit.baseline else [])}
-        banded = []
-        for feature, column in zip(fit.features, codes.T, strict=True):
-            if feature.name != fit.roles.fixed:
-                bands = known.get(feature.name) or FeatureBands.of(feature, column, exposure)
-                banded.append((bands, bands.place(column)))
-        return cls(book, observed, price, loss, capping, mean, banded)
+        exposure, count = book.exposure.to_numpy(), book.y["count"].to_numpy(float)
+        logs = fit.pricing.log_means(fit.encode(book))
+        price = fit.pricing.price(fit.measures[-1], logs, exposure)
+        logs = _at_own_controls(fit, book) if fit.roles.controls else logs
+        amount = book.y.amount.to_numpy() if "amount" in book.y and "cost" in fit.measures else None
+        group = group_codes(book.group, len(book))
+        observed = ActualAndExpected.of(fit.pricing, logs, exposure, count, amount, group)
+        capping = Capping(np.inf, 1.0) if amount is None else Capping.of(amount)
+        measures = {"count": (count, observed.expected)}
+        if amount is not None:
+            given = count * fit.pricing.price("severity", logs, exposure, np.maximum(count, 1))
+            measures["severity"] = capping(amount), given
+            measures["cost"] = capping(amount), fit.pricing.price("cost", logs, exposure)
+        known = {bands.name: bands for bands in (fit.baseline.bands if fit.baseline else [])}
+        features = [f for f in fit.features if f.name not in fit.roles.offset_columns]
+        values, banded = {f.name: f.encode(fit.frame(book)[f.name]) for f in features}, []
+        for feature, column in zip(features, values.values(), strict=True):
+            bands = known.get(feature.name) or FeatureBands.of(feature, column, exposure)
+            banded.append((bands.holding(column), bands.place(column)))
+        loss = count if amount is None else amount
+        return cls(book, observed, price, loss, capping, measures, values, banded)
 
     @cached_property
     def capped(self) -> Array:
@@ -69,11 +75,30 @@ class PricedBook:
         """The experience of all policies as one band: capped, and then uncapped."""
         band, group = np.zeros(len(self.loss), int), self.observed.group
         return [
-            band_experience(band, [""], own, self.price, {}, group).iloc[0]
-            for own in (self.capped, self.loss)
+            band_experience(band, [""], loss, self.price, {}, group).iloc[0]
+            for loss in (self.capped, self.loss)
         ]
 
 
 def by_feature(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Stack one table for each feature."""
     return pd.concat(tables, names=["feature"]) if tables else pd.DataFrame()
+
+
+def _at_own_controls(fit: Fitted, book: Portfolio) -> dict[str, Array]:
+    """Return the log means with the policies' own controls, of which a new level stays held."""
+    beside = {column.name: column for column in (book.period, book.group) if column is not None}
+    frame, held = fit.frame(book), fit.roles.controls
+    frame = frame.assign(**{name: beside[name] for name in beside if name not in frame})
+    if absent := [name for name in held if name not in frame]:
+        warn(
+            f"The book lacks the control {listed(absent)}, so its claims are expected at the held "
+            "value. An alert may then be the control's effect. Add the column to rule that out."
+        )
+    free = replace(fit.releasing(set(held) - set(absent)), unknown="warn")
+    with deferred_warnings():  # no price rests on these values
+        codes = free.encode(frame)
+    for values, feature in zip(codes.T, free.features, strict=True):
+        if isinstance(feature, Factor) and feature.name in held:
+            values[values == UNSEEN] = held[feature.name]
+    return free.pricing.log_means(codes)

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._atomic import PathLike
-from fs_keras._common import Array, check_number
-from fs_keras._shortcuts import supplied
-from fs_keras._warnings import caution, deferred_warnings
+from fs_keras._common import Array, check_number, listed
+from fs_keras._warnings import warn, warning_once
 from fs_keras.comparison import _dislocation as moves
 from fs_keras.comparison._alerts import WHOLE_BOOK, mix_and_alerts
 from fs_keras.comparison._large_losses import Capping
@@ -19,6 +18,7 @@ from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._fitted import Fitted
 from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._bands import MOST_LEVELS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,11 +64,15 @@ class Review:
     prices: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
-        return supplied("review_text")(self)
+        from fs_keras.report._answers import review_text
+
+        return review_text(self)
 
     def save(self, folder: PathLike) -> None:
         """Write a self-contained report.html, review.xlsx and prices.csv to the folder."""
-        supplied("save_review")(self, folder)
+        from fs_keras.report._saving import save_review
+
+        save_review(self, folder)
 
 
 def review(
@@ -96,28 +100,29 @@ def review(
         raise TypeError("`portfolio` must be a Portfolio. Make one with Portfolio(X, y, exposure).")
     check_number("cap", cap, "(0, 1)")
     fit = fitted(model)
-    if fit.roles.exposure in portfolio.X and not portfolio._states_exposure:
+    if fit.roles.exposure in portfolio.X and portfolio._stated_exposure is None:
         portfolio = replace(portfolio, exposure=portfolio.X[fit.roles.exposure])
     book = portfolio.take(portfolio.exposure.to_numpy() > 0)
     if not book.y["count"].any():
         raise ValueError(
             f"There is nothing to review: none of the {len(portfolio):,} rows has a claim."
         )
-    with deferred_warnings() as held:
+    with warning_once() as given:
         priced = PricedBook.of(fit, book)
         rivals = _rivals(fit, book, against)
         _warn_of_the_basis(fit, priced, bool(rivals))
-    for message in held.values():
-        caution(message)
-    mix, alerts = mix_and_alerts(priced, fit.baseline)
-    by_factor = {own.name: experience(priced, place, own.labels) for own, place in priced.banded}
+
+    mix, alerts = mix_and_alerts(priced, fit)
+    by_factor = {
+        bands.name: experience(priced, place, bands.labels) for bands, place in priced.banded
+    }
     return Review(
         model,
         portfolio,
         next(iter(rivals), None),
         cap,
         priced.capping,
-        list(held.values()),
+        list(map(str, given.values())),
         totals=experience(priced, np.zeros(len(book), int), [WHOLE_BOOK]).droplevel("band"),
         by_factor=by_feature(by_factor),
         mix=mix,
@@ -132,7 +137,7 @@ def _rivals(
 ) -> dict[str, Array]:
     rivals = {}
     if against is not None:
-        if (fitted(against).severity is None) != (fit.severity is None):
+        if fitted(against).measures[-1] != fit.measures[-1]:
             raise ValueError("One model prices costs and the other only counts. Fit both alike.")
         rivals["other model"] = against.predict(book.X, book.exposure)
     return rivals if book.premium is None else rivals | {"premium": book.premium.to_numpy()}
@@ -140,23 +145,23 @@ def _rivals(
 
 def _warn_of_the_basis(fit: Fitted, priced: PricedBook, has_rival: bool) -> None:
     seen = priced.observed
-    if fit.exposure_name and not priced.book._states_exposure:
-        caution("The model was fitted with exposure, but this book has none: each row is a year.")
+    if fit.exposure_name and priced.book._stated_exposure is None:
+        warn("The model was fitted with exposure, but this book has none: each row is a year.")
     if fit.baseline is None:
-        caution(
+        warn(
             "The model keeps no record of its training, so the mix and severity are not tested, "
-            "and counts are held against the model as if it were exact. Refit it to mend that."
+            "and counts are held against the model as if it were exact. Refit it to test those."
         )
     elif np.allclose(
         fit.baseline.overall[["exposure", "count_actual"]], [seen.exposure.sum(), seen.count.sum()]
     ):
-        caution("These are the model's own training policies, which flatter it. Review later ones.")
-    if (
-        has_rival
-        and priced.mean_claim is None
-        and (fit.severity or priced.book.premium is not None)
-    ):
-        caution("The book or the model has no amounts, so prices are judged on claim counts alone.")
+        warn("These are the model's own training policies, which flatter it. Review later ones.")
+    pooled = [f.name for f in fit.features if len(getattr(f, "levels", ())) > MOST_LEVELS]
+    if pooled and fit.baseline and fit.baseline.level_exposure is None:
+        warn(f"To test the mix among the smaller levels of {listed(pooled)}, refit the model.")
+    has_money = "cost" in fit.measures or priced.book.premium is not None
+    if has_rival and has_money and "cost" not in priced.measures:
+        warn("The book or the model has no amounts, so prices are judged on claim counts alone.")
 
 
 def _against_current(

@@ -4,13 +4,14 @@ import time
 import warnings
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.validation import has_fit_parameter
 
+from fs_keras._warnings import PricingWarning
 from fs_keras.comparison._splits import Split
 from fs_keras.models.neural._neural import NeuralModel
 from fs_keras.portfolio import Portfolio
@@ -52,7 +53,11 @@ def run_task(task: Task, portfolio: Portfolio, split: Split) -> Run:
     run, (train, held_out) = Run(task), split.parts(portfolio, task.fold)
     test = portfolio.take(held_out)
     with warnings.catch_warnings(record=True) as caught:
+        # The result keeps every warning, but a filter on one of our kinds still decides.
+        filters = cast(list, warnings.filters)
+        chosen = [rule for rule in filters if PricingWarning in getattr(rule[2], "__mro__", ())]
         warnings.simplefilter("always", UserWarning)
+        filters[:0] = chosen
         try:
             model = clone(task.model, safe=False)
             if hasattr(model, "random_state"):
@@ -88,14 +93,9 @@ def _predict(model: BaseEstimator, test: Portfolio) -> pd.DataFrame:
             table["severity"] = np.ravel(model.predict_severity(test.X))
             table["cost"] = table["count"] * table.severity
     else:
-        cost = model.predict_distribution(test.X, test.exposure)
-        table = pd.DataFrame(
-            {
-                "count": cost.count_family.mean(cost.rate),
-                "severity": cost.severity(np.maximum(test.y["count"].to_numpy(), 1)),
-                "cost": cost.mean(),
-            }
-        )
+        cost, count = model.predict_distribution(test.X, test.exposure), test.y["count"].clip(1)
+        table = pd.DataFrame({"count": cost.count_family.mean(cost.rate)})
+        table = table.assign(severity=cost.severity(count), cost=cost.mean())
     usable = np.isfinite(table).all(axis=1) & (
         (table > 0).all(axis=1) | (test.exposure.values == 0)
     )

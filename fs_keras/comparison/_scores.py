@@ -46,10 +46,12 @@ def leaderboard(
     runs: dict[str, list[Run]], errors: dict[str, str], test: Portfolio, caps: dict[str, Capping]
 ) -> pd.DataFrame:
     """Return a row for each model, sorted by frequency deviance, with the failures last."""
-    predictions = {name: out_of_sample(own) for name, own in runs.items()}
+    predictions = {name: out_of_sample(model_runs) for name, model_runs in runs.items()}
     table: dict[str, dict[str, object]] = {name: {} for name in runs}
     for score_name, score in _scores(test).items():
-        able = {name: own for name, own in predictions.items() if score.prediction in own[0]}
+        able = {
+            name: tables for name, tables in predictions.items() if score.prediction in tables[0]
+        }
         groups = None if test.group is None else test.group[score.rows]
         columns = _against_best(able, score, groups)
         if score_name in caps:
@@ -63,12 +65,12 @@ def leaderboard(
                 }
         for name, row in columns.items():
             table[name] |= {f"{score_name}_{column}": value for column, value in row.items()}
-    for name, own in runs.items():
+    for name, model_runs in runs.items():
         table[name] |= _price_columns(predictions[name][0], test) | _spread(predictions[name], test)
         for parameter in _PARAMETERS:
-            values = [getattr(run.model, f"{parameter}_", None) for run in own]
+            values = [getattr(run.model, f"{parameter}_", None) for run in model_runs]
             table[name][parameter] = np.mean(np.array(values, dtype=float))
-        table[name] |= {"fit_seconds": np.mean([run.seconds for run in own]), "error": None}
+        table[name] |= {"fit_seconds": np.mean([run.seconds for run in model_runs]), "error": None}
     ranked = sorted(table.items(), key=lambda item: item[1].get("frequency_deviance", np.inf))  # type: ignore
     rows = dict(ranked) | {name: {"error": error} for name, error in errors.items()}
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
@@ -85,9 +87,14 @@ def cappings(y: pd.DataFrame) -> dict[str, Capping]:
 def _spread(by_seed: list[pd.DataFrame], test: Portfolio) -> dict[str, object]:
     if len(by_seed) < 2:
         return {}
-    prices = np.array([own.iloc[:, -1] for own in by_seed])[:, test.exposure.to_numpy() > 0]
+    prices = np.array([table.iloc[:, -1] for table in by_seed])[:, test.exposure.to_numpy() > 0]
     ratio = prices.max(axis=0) / prices.min(axis=0)
     return {"price_spread": np.mean(ratio > 1.1), "largest_price_ratio": ratio.max()}
+
+
+def average_claims(amount: Array, count: Array) -> Array:
+    """Return each average claim. Gamma deviance is infinite at 0, so nil is 0.1% of the mean."""
+    return np.where(amount > 0, amount / count, 1e-3 * amount.sum() / count.sum())
 
 
 def _scores(test: Portfolio) -> dict[str, _Score]:
@@ -95,10 +102,10 @@ def _scores(test: Portfolio) -> dict[str, _Score]:
     scores = {"frequency": _Score(everyone, count, np.ones(len(test)), "count", 1, factor=100)}
     if "amount" in test.y:
         amount = test.y["amount"].to_numpy()
-        if (paid := amount > 0).any():
-            scores["severity"] = _Score(
-                paid, amount[paid] / count[paid], count[paid], "severity", 2
-            )
+        if amount.any():
+            claimed = count > 0
+            average = average_claims(amount[claimed], count[claimed])
+            scores["severity"] = _Score(claimed, average, count[claimed], "severity", 2)
         scores["cost"] = _Score(everyone, amount, np.ones(len(test)), "cost", COST_POWER)
     return scores
 
@@ -107,21 +114,27 @@ def _against_best(
     predictions: dict[str, list[pd.DataFrame]], score: _Score, groups: pd.Series | None
 ) -> dict[str, dict[str, object]]:
     """Compare the models' losses, averaged over their seeds."""
-    by_seed = {name: np.array(list(map(score.losses, own))) for name, own in predictions.items()}
+    by_seed = {
+        name: np.array(list(map(score.losses, tables))) for name, tables in predictions.items()
+    }
     weight = score.weight
-    deviances = {name: np.average(own, axis=1, weights=weight) for name, own in by_seed.items()}
+    deviances = {
+        name: np.average(losses, axis=1, weights=weight) for name, losses in by_seed.items()
+    }
     best = min(deviances, key=lambda name: deviances[name].mean(), default="")
     columns = {}
-    for name, own in by_seed.items():
-        gap = paired_difference(own.mean(axis=0), by_seed[best].mean(axis=0), weight, groups=groups)
+    for name, losses in by_seed.items():
+        excess = paired_difference(
+            losses.mean(axis=0), by_seed[best].mean(axis=0), weight, groups=groups
+        )
         # Two fits of one model differ by rounding, which is no evidence however steady it is.
-        is_worse = gap.low > 1e-9 * deviances[best].mean()
+        is_worse = excess.low > 1e-9 * deviances[best].mean()
         columns[name] = {
             "deviance": deviances[name].mean(),
-            "seed_spread": deviances[name].std(ddof=1) if len(own) > 1 else np.nan,
-            "gap": gap.mean,
-            "gap_low": gap.low,
-            "gap_high": gap.high,
+            "seed_spread": deviances[name].std(ddof=1) if len(losses) > 1 else np.nan,
+            "gap": excess.mean,
+            "gap_low": excess.low,
+            "gap_high": excess.high,
             "verdict": "best" if name == best else "worse" if is_worse else "tie",
         }
     return columns

@@ -6,7 +6,8 @@ import numpy as np
 
 from fs_keras._common import Array, check_choice, check_number
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._portfolio import holdout_mask, period_codes, shuffled_places
+from fs_keras.portfolio._periods import period_codes
+from fs_keras.portfolio._portfolio import holdout_mask, shuffled_places
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +54,8 @@ def choose_split(
 
 def _by_period(portfolio: Portfolio, is_rolling: bool) -> Split:
     if portfolio.period is None:
-        raise ValueError("To test on later periods, give the portfolio a `period` (--period).")
-    codes, labels = period_codes(portfolio)
+        raise ValueError("To test on later periods, give the portfolio a `period`.")
+    codes, labels = period_codes(portfolio.period)
     if len(labels) < 2:
         raise ValueError(f"There is only the period {labels[0]}, so none is later.")
     first = 1 if is_rolling else len(labels) - 1

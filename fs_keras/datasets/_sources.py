@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ import pooch
 
 from fs_keras._atomic import atomic_path
 from fs_keras._progress import progress
+from fs_keras._warnings import warn
 
 
 @dataclass(frozen=True)
@@ -76,5 +76,5 @@ def load_table(source: Source, read: Callable[[Path], pd.DataFrame]) -> pd.DataF
         with atomic_path(copy) as temporary:
             table.to_parquet(temporary)
     except OSError as error:
-        warnings.warn(f"Could not cache {source.name}: {error}", stacklevel=2)
+        warn(f"Could not cache {source.name}: {error}")
     return table

@@ -70,18 +70,18 @@ class ParetoTail:
     def cdf(self, severity: Array, mean: Array, count: Array | int = 1) -> Array:
         """Return the probability that the average of `count` claims is at most `severity`."""
         severity, mean, count = np.broadcast_arrays(severity, mean, count)
-        shape, (y, mean, count) = mean.shape, (own.ravel() for own in (severity, mean, count))
+        shape, (y, mean, count) = mean.shape, (values.ravel() for values in (severity, mean, count))
         scale, cap = self._scale_and_cap(mean)
         below, several = 1 - self._ratio.survival(y / scale), np.flatnonzero(count > 1)
         near = np.where(count <= _MOST_EXACT, count, np.round(_on_ladder(count)))[several]
         caps = self.top if self.limit is None else _on_ladder(cap[several])
         keys = pd.DataFrame({"count": near, "cap": caps})
-        for (n, own_cap), at in keys.groupby(["count", "cap"]).indices.items():
+        for (n, ratio_cap), at in keys.groupby(["count", "cap"]).indices.items():
             rows = several[at]
             ratio = 1 + (y[rows] / mean[rows] - 1) * np.sqrt(count[rows] / n)
-            if (n, own_cap) not in self._averages:
-                self._averages[n, own_cap] = self._ratio.average_of(int(n), own_cap)
-            below[rows] = 1 - self._averages[n, own_cap].survival(ratio)
+            if (n, ratio_cap) not in self._averages:
+                self._averages[n, ratio_cap] = self._ratio.average_of(int(n), ratio_cap)
+            below[rows] = 1 - self._averages[n, ratio_cap].survival(ratio)
         return np.where(y >= scale * cap, 1, below * (y >= 0)).reshape(shape)
 
     def sample(self, mean: Array, count: Array | int, rng: np.random.Generator) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fs_keras._common import Array, Seed, check_number, chunks, generator
-from fs_keras._warnings import caution
+from fs_keras._warnings import TailWarning, warn
 from fs_keras.distributions._total_cost import HIGH_LEVEL, TotalCost
 
 # Pooling policies this close, on the log scale, moves the variance by about a part in a thousand.
@@ -42,7 +42,7 @@ class PortfolioCost:
     def __init__(self, cost: TotalCost, n: int = 20_000, random_state: Seed = None) -> None:
         check_number("n", n, "[1, inf)", whole=True)
         self.mean = self.variance = 0.0
-        self._doubt = cost.doubt
+        cost, self._doubt = cost._paid, cost.doubt
         counts = np.arange(cost.count_family._largest_count(cost.rate) + 1)
         classes: dict[complex, Array] = {}
         for part in chunks(len(cost.rate), _CELLS_PER_CHUNK // len(counts)):
@@ -74,7 +74,7 @@ class PortfolioCost:
         """Return the smallest total z with P(total ≤ z) ≥ level."""
         check_number("level", level, "(0, 1)")
         if self._doubt and level >= HIGH_LEVEL:
-            caution(self._doubt)
+            warn(self._doubt, TailWarning)
         return float(np.quantile(self.totals, level, method="inverted_cdf"))
 
     def tail_value_at_risk(self, level: float = 0.995) -> float:

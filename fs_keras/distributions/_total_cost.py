@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -9,13 +11,19 @@ from numpy.typing import ArrayLike
 from scipy.optimize import elementwise
 
 from fs_keras._common import Array, Seed, check_number, chunks, describe_rows, generator
-from fs_keras._warnings import caution, warning_once
+from fs_keras._warnings import TailWarning, warn, warning_once
 from fs_keras.distributions._counts import CountFamily
 from fs_keras.distributions._pareto_tail import ParetoTail
 from fs_keras.distributions._severities import SeverityFamily
 
 _CELLS_PER_CHUNK = 1_000_000
 HIGH_LEVEL = 0.95
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _of_paid_claims(method: _Method) -> _Method:
+    """Run a method on the distribution without its nil claims, which add nothing to a total."""
+    return cast(_Method, wraps(method)(lambda cost, *args, **kw: method(cost._paid, *args, **kw)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +43,13 @@ class TotalCost:
             ..., K claims, and its last column holds for higher counts too. The moments are then
             sums over counts.
         gamma: The dependence γ.
-        doubt: Why the tail is not to be trusted, which a high quantile then gives as a warning.
+        doubt: The tail diagnostic: how the training claims contradict the tail. A high quantile
+            and a layer give it as a warning.
         level_error: The relative standard error of the overall level. All policies share it, so
             it is negligible in one policy's spread, and only `PortfolioCost` uses it.
+        nil_share: Each policy's chance q that a claim closes at nil. N and μ include such claims,
+            and `severity_family` is that of the others. Their count has the rate (1 - q)λ and the
+            same family, and their mean is scaled to keep E[Z]. Without γ, that is exact.
 
     >>> from fs_keras.distributions import Gamma, Poisson
     >>> cost = TotalCost(Poisson(), Gamma(1.0), rate=[0.1], base_severity=[1000.0])
@@ -52,6 +64,7 @@ class TotalCost:
     gamma: float = 0.0
     doubt: str = ""
     level_error: float = 0.0
+    nil_share: Array | float = 0.0
 
     def __post_init__(self) -> None:
         check_number("level_error", self.level_error, "[0, inf)")
@@ -66,19 +79,23 @@ class TotalCost:
         for name, values in (("rate", rate), ("base_severity", table)):
             if not np.all(np.isfinite(values) & (values >= 0)):
                 raise ValueError(f"`{name}` must be finite and not negative.")
-        object.__setattr__(self, "rate", rate)
-        object.__setattr__(
-            self, "base_severity", np.broadcast_to(table, (len(rate), table.shape[1]))
-        )
+        nil_share = np.broadcast_to(np.asarray(self.nil_share, dtype=float), rate.shape)
+        if not np.all((nil_share >= 0) & (nil_share < 1)):
+            raise ValueError("`nil_share` must be at least 0, and below 1.")
+        table = np.broadcast_to(table, (len(rate), table.shape[1]))
+        vars(self).update(rate=rate, base_severity=table, nil_share=nil_share)
 
     def take(self, rows: Array | slice) -> "TotalCost":
         """Return the distribution of these policies."""
-        return replace(self, rate=self.rate[rows], base_severity=self.base_severity[rows])
+        rate, base = self.rate[rows], self.base_severity[rows]
+        nil_share = np.broadcast_to(self.nil_share, self.rate.shape)[rows]
+        return replace(self, rate=rate, base_severity=base, nil_share=nil_share)
 
     def mean(self) -> Array:
         """Return E[Z] for each policy."""
         return self._moment(order=1, power=1)
 
+    @_of_paid_claims
     def variance(self) -> Array:
         """Return Var[Z] for each policy."""
         between, family = self._moment(order=2, power=2) - self.mean() ** 2, self.severity_family
@@ -86,6 +103,7 @@ class TotalCost:
             return between + self._over_claims(family.variance)
         return between + family.dispersion * self._moment(1, family.power)
 
+    @_of_paid_claims
     def layer(self, deductible: float = 0.0, limit: float = np.inf) -> Array:
         """Return each policy's expected total of min(max(claim - deductible, 0), limit).
 
@@ -99,14 +117,14 @@ class TotalCost:
         if not isinstance(tail := self.severity_family, ParetoTail):
             raise ValueError('A layer depends on the tail. Fit the model with tail="pareto".')
         reach = deductible + (limit if limit < np.inf else 0)
-        if (
-            tail.limit is None
-            and len(self.rate)
-            and reach > np.median(tail.largest(self.severity()))
-        ):
-            caution(
+        if self.doubt:
+            warn(self.doubt, TailWarning)
+        is_open = tail.limit is None and len(self.rate)
+        if is_open and reach > np.median(tail.largest(self.severity())):
+            warn(
                 f"The layer reaches {reach:,.0f}, far beyond any training claim. The tail is cut "
-                "below that, so the layer's cost is understated."
+                "below that, so the layer's cost is understated.",
+                TailWarning,
             )
         return self._over_claims(
             lambda mean: (
@@ -120,9 +138,7 @@ class TotalCost:
         The factor is that cost over the cost at the `basic` limit, by default the lowest.
         """
         with warning_once():
-            costs = pd.Series(
-                {own: self.layer(0, own).sum() for own in sorted(limits)}, dtype=float
-            )
+            costs = pd.Series({top: self.layer(0, top).sum() for top in sorted(limits)})
             base = self.layer(0, min(limits) if basic is None else basic).sum()
         return pd.DataFrame({"cost": costs, "factor": costs / base}).rename_axis("limit")
 
@@ -131,9 +147,10 @@ class TotalCost:
         if count is not None:
             return self._severity_given(np.arange(len(self.rate)), np.asarray(count))
         # As exposure vanishes, a policy that claims has exactly one claim.
-        exposed = replace(self, rate=np.maximum(self.rate, 1e-12))
+        exposed = replace(self, rate=np.maximum(self.rate, 1e-12), nil_share=0.0)
         return exposed.mean() / self.count_family.mean(exposed.rate)
 
+    @_of_paid_claims
     def sample(self, n: int, random_state: Seed = None) -> Array:
         """Draw `n` totals for each policy: a count first, then a severity given that count."""
         check_number("n", n, "[1, inf)", whole=True)
@@ -147,13 +164,14 @@ class TotalCost:
             totals[part][row, draw] = count * self.severity_family.sample(mean, count, rng)
         return totals
 
+    @_of_paid_claims
     def quantile(self, q: ArrayLike) -> Array:
         """Return the smallest z with P(Z ≤ z) ≥ q. Several levels give one column each."""
         levels = np.asarray(q, dtype=float)
         if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"`q` must be one or more numbers between 0 and 1, but is {q!r}.")
         if self.doubt and np.any(levels >= HIGH_LEVEL):
-            caution(self.doubt)
+            warn(self.doubt, TailWarning)
         quantiles = np.zeros((len(self.rate), levels.size))
         # Similar rates share a chunk, so one policy with many claims does not slow the others.
         order = np.argsort(self.rate)
@@ -162,6 +180,15 @@ class TotalCost:
             for column, level in enumerate(levels.flat):
                 quantiles[order[part], column] = self._solve_quantile(order[part], level)
         return quantiles if levels.ndim else quantiles[:, 0]
+
+    @property
+    def _paid(self) -> "TotalCost":
+        """The same total, as a sum of the claims that cost money."""
+        if not np.any(self.nil_share):
+            return self
+        paid = replace(self, rate=self.rate * (1 - self.nil_share), nil_share=0.0)
+        scale = self.severity() / (1 - self.nil_share) / np.maximum(paid.severity(), 1e-300)
+        return replace(paid, base_severity=self.base_severity * scale[:, None])
 
     def _severity_given(self, rows: Array, count: Array) -> Array:
         column = np.clip(count, 1, self.base_severity.shape[1]).astype(int) - 1
@@ -212,7 +239,7 @@ class TotalCost:
             below = self.severity_family.cdf(total[..., None] / counts, means[index], counts)
             return np.sum(pmf[index] * below, axis=-1)
 
-        def gap(log_size: Array, index: Array, sign: Array) -> Array:
+        def excess(log_size: Array, index: Array, sign: Array) -> Array:
             total = sign * np.exp(np.clip(log_size, -700, 700))
             return claims_cdf(total, index) + no_claim[index] * (sign > 0) - level
 
@@ -224,9 +251,9 @@ class TotalCost:
         if len(index):
             start, arguments = np.log(means[index, 0]), (index, signs[index])
             with np.errstate(all="ignore"):
-                found = elementwise.bracket_root(gap, start, args=arguments, maxiter=12)
+                found = elementwise.bracket_root(excess, start, args=arguments, maxiter=12)
                 root = elementwise.find_root(
-                    gap, found.bracket, args=arguments, tolerances={"xatol": 1e-11}
+                    excess, found.bracket, args=arguments, tolerances={"xatol": 1e-11}
                 )
             # No bracket means that the root is smaller than any float.
             quantiles[index] = np.where(found.success, signs[index] * np.exp(root.x), 0.0)

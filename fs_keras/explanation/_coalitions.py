@@ -38,9 +38,9 @@ def shapley_values(
 
 
 def _mean_over_background(
-    function: ValueFunction, own: Array, reference: Array, ranks: Array
+    function: ValueFunction, terms: Array, reference: Array, ranks: Array
 ) -> Array:
-    values, starts = np.zeros(own.shape[:2]), reference.sum(axis=1)
+    values, starts = np.zeros(terms.shape[:2]), reference.sum(axis=1)
 
     def play(row: Array, other: Array, players: Array) -> Array:
         """Return the players' values in pairs that have equally many."""
@@ -48,8 +48,8 @@ def _mean_over_background(
         is_exact = size <= MOST_EXACT_PLAYERS
         members = _all_coalitions(size) if is_exact else _growing_coalitions(size)
         # The first row adds the background row's sum, and the others swap one feature each.
-        mixing = np.vstack([np.ones(len(members)), members.T]).astype(own.dtype)
-        width = own.shape[2]
+        mixing = np.vstack([np.ones(len(members)), members.T]).astype(terms.dtype)
+        width = terms.shape[2]
         pairs_in_cache = max(_CELLS_IN_CACHE // (len(members) * max(width, 16)), 1)
 
         def outputs(changes: Array) -> Array:
@@ -58,14 +58,14 @@ def _mean_over_background(
 
         def attribute(part: slice) -> Array:
             rows, others, who = row[part, None], other[part, None], players[part]
-            changes = np.hstack([starts[others], own[rows, who] - reference[others, who]])
+            changes = np.hstack([starts[others], terms[rows, who] - reference[others, who]])
             each = [outputs(changes[some]) for some in chunks(len(rows), pairs_in_cache)]
             by_pair = np.concatenate(each, dtype=float).reshape(len(rows), -1)
             return _weigh_gains(by_pair) if is_exact else _average_gains(by_pair)
 
         return np.vstack(in_threads(attribute, chunks(len(row), 8 * pairs_in_cache)))
 
-    differs = np.any(own[:, None] != reference[None], axis=3)
+    differs = np.any(terms[:, None] != reference[None], axis=3)
     sizes = differs.sum(axis=2)
     for size in np.unique(sizes[sizes > 0]).tolist():
         row, other = np.nonzero(sizes == size)

@@ -7,12 +7,11 @@ import numpy as np
 
 from fs_keras._common import Array, Seed, check_choice, check_number, draw_seed, generator
 from fs_keras._progress import Advance, progress
-from fs_keras.distributions import TotalCost
 from fs_keras.explanation._coalitions import shapley_values
 from fs_keras.explanation._data import plottable
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
-from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.core._fitted import Fitted, Policies
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._value_functions import (
     Solvable,
@@ -21,7 +20,6 @@ from fs_keras.models.pricing._value_functions import (
     combine,
     value_function_of,
 )
-from fs_keras.portfolio._frames import Table
 
 if TYPE_CHECKING:
     import shap
@@ -29,9 +27,9 @@ if TYPE_CHECKING:
 
 def explain(
     model: FrequencySeverityModel,
-    X: Table,
+    X: Policies,
     target: str | None = None,
-    background: Table | None = None,
+    background: Policies | None = None,
     *,
     scale: str = "log",
     background_size: int = 100,
@@ -63,7 +61,7 @@ def explain(
     from fs_keras.explanation._shap import Explanation  # shap is slow to import
 
     fit = fitted(model)
-    target = target or ("count" if fit.severity is None else "cost")
+    target = target or fit.measures[-1]
     check_choice("target", target, ("count", "severity", "cost"))
     check_choice("scale", scale, ("log", "response"))
     check_number("background_size", background_size, "[1, inf)", whole=True)
@@ -76,12 +74,13 @@ def explain(
     reference = codes[drawn] if background is None else fit.encode(pool.iloc[drawn])
 
     parts, output, is_sum = _target(fit, target, scale, reference)
+    base = output(*(part.log_mean(reference) for part in parts)).mean()
     seed, groups = draw_seed(rng), [[part] for part in parts] if is_sum else [parts]
     values = np.zeros(codes.shape)
     with progress(f"Explaining the {target}", len(codes) * len(groups)) as advance:
         for group in groups:
             values += _values(group, None if is_sum else output, codes, reference, seed, advance)
-    base = output(*(part.log_mean(reference) for part in parts)).mean()
+
     return Explanation(
         values,
         base_values=np.full(len(codes), base),
@@ -94,20 +93,14 @@ def _target(
     fit: Fitted, target: str, scale: str, example: Array
 ) -> tuple[list[Part], Callable[..., Array], bool]:
     """Return the parts a target needs, its formula in their logs, and whether that is a sum."""
-    frequency, finish = fit.frequency, np.log if scale == "log" else np.asarray
-    if target == "count":
-        return [frequency], lambda log: finish(frequency.counts.mean(np.exp(log))), scale == "log"
-    cost, severity = fit.total_cost(example, None), fit.parts["severity"]
+    pricing, finish = fit.pricing, np.log if scale == "log" else np.asarray
+    names = (factors := pricing.factors(target, example)) or list(pricing.components)
 
-    def output(log_rate: Array, log_severity: Array) -> Array:
-        means = np.exp(log_rate), np.exp(log_severity)
-        total = TotalCost(frequency.counts, severity.sizes, *means, severity.gamma)
-        return finish(total.mean() if target == "cost" else total.severity())
+    def output(*logs: Array) -> Array:
+        unused = dict.fromkeys(pricing.components, np.zeros(len(logs[0])))
+        return finish(pricing.price(target, unused | dict(zip(names, logs, strict=True))))
 
-    is_independent = severity.gamma == 0 and cost.base_severity.shape[1] == 1
-    if is_independent and target == "severity":
-        return [severity], lambda log: finish(np.exp(log)), scale == "log"
-    return [frequency, severity], output, is_independent and scale == "log"
+    return [pricing.components[name] for name in names], output, bool(factors) and scale == "log"
 
 
 def _values(

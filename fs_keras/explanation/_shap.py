@@ -38,7 +38,7 @@ class Explanation(shap.Explanation):
 class _Mixed(np.ndarray):
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **named: Any) -> Any:
         kind = object if ufunc in (np.equal, np.not_equal) else float
-        plain = [np.asarray(own, kind) if isinstance(own, _Mixed) else own for own in inputs]
+        plain = [np.asarray(x, kind) if isinstance(x, _Mixed) else x for x in inputs]
         if "out" in named:
             named["out"] = tuple(map(np.asarray, named["out"]))
         return getattr(ufunc, method)(*plain, **named)

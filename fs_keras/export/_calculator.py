@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 from xlsxwriter.utility import xl_rowcol_to_cell
 
 from fs_keras._atomic import PathLike
 from fs_keras.export._plan import Key, Plan
 from fs_keras.files.writing._workbooks import HEADING, new_workbook, write_cells
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
+from fs_keras.portfolio._bands import band_of
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 if TYPE_CHECKING:
@@ -65,11 +67,10 @@ class _Calculator:
                 rate,
                 bold=True,
             )
-            for own in [p for p in placed if p.table.part == part]:
-                rate *= self._write_lookup(row := row + 1, own, inputs, example)
-            if part == "frequency" and self.plan.fixed is not None:
-                cell = inputs[self.plan.fixed]
-                self._line(row := row + 1, self.plan.fixed, f"IF(N({cell})>0,{cell},NA())", 1)
+            for table in [p for p in placed if p.table.part == part]:
+                rate *= self._write_lookup(row := row + 1, table, inputs, example)
+            if (cell := inputs.get(fixed := self.plan.fixed.get(part, ""))) is not None:
+                self._line(row := row + 1, fixed, f"IF(N({cell})>0,{cell},NA())", 1)
             cells = "*".join(xl_rowcol_to_cell(r, 5) for r in range(first, row + 1))
             prices.append((cells, rate))
             row += 2
@@ -98,10 +99,10 @@ class _Calculator:
             write_cells(self.sheet, row, 0, [name])
             write_cells(self.sheet, row, 1, [value], self.book.add_format(style))
             cells[name] = xl_rowcol_to_cell(row, 1, True, True)
-            for own, axis in (
+            for table, axis in (
                 (p, a) for p in placed for a in p.maps if p.table.features[a] == name
             ):
-                levels = own.column(own.maps[axis], _level_count(own.table.keys[axis]))
+                levels = table.column(table.maps[axis], _level_count(table.table.keys[axis]))
                 choice = {"validate": "list", "source": f"={levels}", "show_error": False}
                 self.sheet.data_validation(row, 1, row, 1, choice)
                 break
@@ -143,7 +144,7 @@ class _Calculator:
             matches.append(f"({first}={helper})")
         total = f"SUMPRODUCT({'*'.join(matches)}*{placed.column(2 * len(table.features))})"
         value = float(table.figures.relativity.iloc[line])
-        # Exactly one line must match: a word among numbers, or a gap between bands, gives #N/A.
+        # Exactly one line must match: a word among numbers, or a hole between bands, gives #N/A.
         self._line(row, table.name, f"IF(SUMPRODUCT(1*{'*'.join(matches)})=1,{total},NA())", value)
         return value
 
@@ -173,18 +174,20 @@ class _Calculator:
 
 def _example(plan: Plan) -> dict[str, float | str]:
     """Return each number's median and each factor's first level."""
-    medians = {own.text: own.value for own in plan.settings if own.name.startswith("range")}
+    medians = {
+        setting.text: setting.value for setting in plan.settings if setting.name.startswith("range")
+    }
     example: dict[str, float | str] = {
         name: keys[0].levels[0] if keys[0].levels else medians.get(name) or 0.0
         for name, keys in plan.keys.items()
     }
-    return example if plan.fixed is None else example | {plan.fixed: 1.0}
+    return example | dict.fromkeys(plan.fixed.values(), 1.0)
 
 
 def _holds(key: Key, value: float | str) -> bool:
     if isinstance(value, str):
         return value in key.levels or key.kind == "unseen"
-    return key.kind == "band" and key.low <= value < key.high
+    return key.kind == "band" and bool(band_of(np.array(value), np.array(key[1:3])) == 1)
 
 
 def _level_count(keys: list[Key]) -> int:

@@ -22,7 +22,7 @@ from fs_keras.nn._serving import number_codes, onnx_bytes, raw_inputs, text_code
 from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._values import MISSING_LEVEL, level_key
 
-_GAPS = ("", "nan", "None", "<NA>")
+_MISSING_TEXTS = ("", "nan", "None", "<NA>")
 
 
 def keras_model(
@@ -30,28 +30,29 @@ def keras_model(
 ) -> keras.Model:
     """Return the whole model, or one part compiled with its likelihood."""
     fit = fitted(model)
-    check_choice("part", part, (None, *fit.parts))
-    volume = "count" if part == "severity" else "exposure"
-    if volume in fit.names:
-        raise ValueError(f"The feature '{volume}' is named like an input. Rename it.")
+    check_choice("part", part, (None, *fit.components))
+    size_input = "count" if part == "severity" else "exposure"
+    if size_input in fit.names:
+        raise ValueError(f"The feature '{size_input}' is named like an input. Rename it.")
     with single_precision():
         types = {
             f.name: "float32" if not isinstance(f, Factor) else _factor_type(f, takes_text)
             for f in fit.features
         }
-        inputs, g = raw_inputs(types | {volume: "float32"}), Graph()
-        size = ops.expand_dims(inputs[volume], 1)
+        inputs, g = raw_inputs(types | {size_input: "float32"}), Graph()
+        size = ops.expand_dims(inputs[size_input], 1)
         codes = g.join(_codes(fit, inputs, g) or [size])
         if part is not None:
-            return _trainable(fit, part, inputs, part_graph(fit.parts[part], g, codes), size)
-        rate = ops.exp(part_graph(fit.frequency, g, codes)) * size
-        outputs = {"count": rate * (1 - getattr(fit.frequency.family, "zero_inflation", 0.0))}
-        if fit.severity is not None:
-            sizes = ops.exp(part_graph(fit.severity, g, codes))
-            outputs["severity"] = _severity(fit.frequency.counts, rate, sizes, fit.severity.gamma)
+            return _trainable(fit, part, inputs, part_graph(fit.components[part], g, codes), size)
+        means = {name: ops.exp(part_graph(p, g, codes)) for name, p in fit.components.items()}
+        rate, counts = means["frequency"] * size, fit.components["frequency"].counts
+        outputs = {"count": rate * (1 - getattr(counts, "zero_inflation", 0.0))}
+        if "cost" in fit.measures:
+            gamma = fit.components["severity"].gamma
+            outputs["severity"] = _severity(counts, rate, means["severity"], gamma)
             outputs["cost"] = outputs["count"] * outputs["severity"]
         return keras.Model(
-            inputs, {name: own[:, 0] for name, own in outputs.items()}, name="prices"
+            inputs, {name: output[:, 0] for name, output in outputs.items()}, name="prices"
         )
 
 
@@ -92,8 +93,8 @@ def _codes(fit: Fitted, inputs: dict[str, Tensor], g: Graph) -> list[Tensor]:
         elif (numbers := _numbers(feature)) is not None:
             x = number_codes(x, numbers)
         elif x.dtype == "string":
-            gaps = dict.fromkeys(_GAPS, feature.position(MISSING_LEVEL))
-            x = text_codes(x, gaps | {level: code for code, level in enumerate(feature.levels)})
+            missing = dict.fromkeys(_MISSING_TEXTS, feature.position(MISSING_LEVEL))
+            x = text_codes(x, missing | {level: code for code, level in enumerate(feature.levels)})
         else:
             x = ops.cast(x, "float32")
             x = ops.where(ops.logical_and(x >= 0, x < len(feature.levels)), x, -1.0)
@@ -129,21 +130,24 @@ def _severity(counts: CountFamily, rate: Tensor, sizes: Tensor, gamma: float) ->
 
 
 def _trainable(
-    fit: Fitted, part: str, inputs: dict[str, Tensor], log_mean: Tensor, volume: Tensor
+    fit: Fitted, part: str, inputs: dict[str, Tensor], log_mean: Tensor, size_input: Tensor
 ) -> keras.Model:
-    own, kinds = fit.parts[part], {**COUNT_FAMILIES, **SEVERITY_FAMILIES}
-    family = next(name for name, kind in kinds.items() if kind is type(own.family))
+    component, kinds = fit.components[part], {**COUNT_FAMILIES, **SEVERITY_FAMILIES}
+    family = next(name for name, kind in kinds.items() if kind is type(component.family))
     if part == "frequency":
-        output = frequency_output(log_mean, volume, family)
+        output = frequency_output(log_mean, size_input, family)
     else:
         if (highest := log_mean.shape[1]) > 1:
-            column = ops.cast(ops.clip(volume, 1, highest), "int32") - 1
+            column = ops.cast(ops.clip(size_input, 1, highest), "int32") - 1
             log_mean = ops.take_along_axis(log_mean, column, axis=1)
-        output = severity_output(log_mean + own.gamma, volume, bool(own.gamma))
-    model, values = keras.Model(inputs, output, name=part), vars(own.family) | {"gamma": own.gamma}
+        output = severity_output(log_mean + component.gamma, size_input, bool(component.gamma))
+    model, values = (
+        keras.Model(inputs, output, name=part),
+        vars(component.family) | {"gamma": component.gamma},
+    )
     for layer in model.layers:
         if layer.name in values:
             layer.value = max(values[layer.name], -np.inf if layer.name == "gamma" else 1e-9)
-    trials = getattr(own.family, "trials", None)
+    trials = getattr(component.family, "trials", None)
     options = Options(**{part: family}, trials=trials, learning_rate=1e-4)  # type: ignore[arg-type]
     return options.compile(model, options.loss(part))

@@ -14,11 +14,10 @@ from fs_keras.export._long_table import COLUMNS
 from fs_keras.export._plan import Key, Setting
 from fs_keras.export._sheets import BASE_SHEET, HEADER_ROW
 from fs_keras.files.tables._table_file import TableFile
+from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.tariff._cell_statistics import FIGURES, UNSEEN_LEVEL
 from fs_keras.portfolio._frames import require_columns
 from fs_keras.portfolio._values import MISSING_LEVEL, level_label
-
-_PARTS = ("frequency", "severity")
 
 
 class Cell(NamedTuple):
@@ -87,7 +86,7 @@ def read_long_table(path: PathLike) -> Contents:
         if part == "setting":
             values = (row[name].optional() for name in ("relativity", "from_1", "below_1"))
             contents.settings.append(Setting(row["table"].text, row["feature_1"].text, *values))
-        elif part not in _PARTS:
+        elif part not in MEASURE_OF:
             raise ValueError(f"{row['part'].place} must be frequency or severity, but is '{part}'.")
         elif not row["feature_1"].text:
             contents.base_rates[part] = row["relativity"].positive()
@@ -138,7 +137,7 @@ def read_workbook(path: PathLike) -> Contents:
             contents.settings.append(
                 Setting(row[0].text, row[1].text, *(c.optional() for c in row[2:5]))
             )
-        elif row[0].text in _PARTS:
+        elif row[0].text in MEASURE_OF:
             contents.base_rates[row[0].text] = row[1].positive()
         in_settings |= row[0].text == "Setting"
     for name, rows in sheets.items():
@@ -146,7 +145,7 @@ def read_workbook(path: PathLike) -> Contents:
             (r for r, row in enumerate(rows) if "Relativity" in [c.text for c in row[2:5:2]]), None
         )
         if top is not None and top >= HEADER_ROW - 2 and name != "Calculator":
-            if rows[0][0].text not in _PARTS:
+            if rows[0][0].text not in MEASURE_OF:
                 raise ValueError(f"{rows[0][0].place} must be frequency or severity.")
             axes = range([cell.text for cell in rows[top]].index("Relativity") // 2)
             key = (rows[0][0].text, *(rows[top - 1][2 * axis].text for axis in axes))
@@ -162,8 +161,8 @@ def _sheet_lines(header: list[Cell], rows: list[list[Cell]], axes: range) -> Ite
         axis: _groups(rows, next(lists, -2)) for axis in axes if header[2 * axis].text == "Group"
     }
     used = {axis: {row[2 * axis].text for row in rows} for axis in groups}
-    for axis, own in groups.items():
-        for group, (place, _) in own.items():
+    for axis, members in groups.items():
+        for group, (place, _) in members.items():
             if group not in used[axis]:
                 raise ValueError(f"{place} names the group '{group}', which has no relativity.")
     start = 2 * len(axes)

@@ -34,19 +34,20 @@ def write_long_table(plan: Plan, path: PathLike) -> None:
                     row |= {f"{name}_{axis}": value for name, value in entry.items()}
                 # A group's experience stands once, so that the columns add up.
                 rows.append(row | ({"relativity": figures["relativity"]} if position else figures))
-    for own in plan.settings:
-        ends = {"from_1": own.low, "below_1": own.high, "relativity": own.value}
-        rows.append({"part": "setting", "table": own.name, "feature_1": own.text, **ends})
+    for setting in plan.settings:
+        ends = {"from_1": setting.low, "below_1": setting.high, "relativity": setting.value}
+        rows.append({"part": "setting", "table": setting.name, "feature_1": setting.text, **ends})
     write_table(
         [pd.DataFrame(rows, columns=COLUMNS).astype({"group_1": "Int64", "group_2": "Int64"})], path
     )
 
 
 def _entries(feature: str, key: Key) -> list[dict[str, object]]:
-    own: dict[str, object] = {"feature": feature, "kind": key.kind}
+    entry: dict[str, object] = {"feature": feature, "kind": key.kind}
     if key.kind == "levels":
         return [
-            own | {"kind": "level", "level": level, "group": int(key.group)} for level in key.levels
+            entry | {"kind": "level", "level": level, "group": int(key.group)}
+            for level in key.levels
         ]
     ends = {"from": key.low, "below": key.high}
-    return [own | {name: end for name, end in ends.items() if np.isfinite(end)}]
+    return [entry | {name: end for name, end in ends.items() if np.isfinite(end)}]

@@ -15,11 +15,13 @@ from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL, as_frame, tabl
 from fs_keras.models.tariff._rating_tables import Banding
 from fs_keras.portfolio._schema import Factor, Feature, Numeric
 
+FIXED_SETTINGS = {"frequency": "fixed column", "severity": "severity fixed column"}
+
 
 class Key(NamedTuple):
     """What picks a line of a table along one feature.
 
-    `kind` is "band" for low ≤ x < high, "missing" for a number's gap, "levels", or "unseen" for
+    `kind` is "band" for low ≤ x < high, "missing" for a missing number, "levels", or "unseen" for
     anything else in a factor.
     """
 
@@ -57,18 +59,18 @@ class PlanTable:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Yearly prices as base rates times tables, and times the column `fixed` in frequency."""
+    """Yearly prices as base rates times tables, and times each part's column in `fixed`."""
 
     base_rates: dict[str, float]
     tables: list[PlanTable]
-    fixed: str | None
+    fixed: dict[str, str]
     settings: list[Setting]
 
     @property
     def keys(self) -> dict[str, list[Key]]:
         """For each feature in use, its keys in the first table that has it."""
         pairs = [pair for t in self.tables for pair in zip(t.features, t.keys, strict=True)]
-        return {name: next(keys for own, keys in pairs if own == name) for name, _ in pairs}
+        return {name: next(keys for feature, keys in pairs if feature == name) for name, _ in pairs}
 
 
 def plan_of(model: FrequencySeverityModel) -> Plan:
@@ -81,35 +83,39 @@ def plan_of(model: FrequencySeverityModel) -> Plan:
     features = fit.trained_features
     base_rates, tables = model.base_rates_, []
     held = fit.roles.widened(np.zeros((1, len(fit.features))), features)
-    for part, own in ((n, t) for n, p in fit.trained_parts.items() for t in p.predictor.tables):
-        names = [features[banding.column].name for banding in own.bandings]
+    for part, table in (
+        (n, t) for n, p in fit.trained.components.items() for t in p.predictor.tables
+    ):
+        names = [features[banding.column].name for banding in table.bandings]
         if names[0] in fit.roles.controls:
-            base_rates[part] *= float(own.relativities.ravel()[own.cell(held)[0]])
+            base_rates[part] *= float(table.relativities.ravel()[table.cell(held)[0]])
             continue
-        keys = [_keys(banding, features[banding.column]) for banding in own.bandings]
+        keys = [_keys(banding, features[banding.column]) for banding in table.bandings]
         tables.append(
-            PlanTable(part, table_name(own, features), names, keys, as_frame(own, features))
+            PlanTable(part, table_name(table, features), names, keys, as_frame(table, features))
         )
 
     settings = []
-    for part, family in ((name, own.family) for name, own in fit.parts.items()):
+    for part, family in ((name, component.family) for name, component in fit.components.items()):
         kinds = {kind: name for name, kind in {**COUNT_FAMILIES, **SEVERITY_FAMILIES}.items()}
         shape = next(iter(vars(family).values()), None)
         settings.append(Setting(f"{part} family", kinds[type(family)], shape))
-    roles = {"fixed column": fit.roles.fixed, "exposure column": fit.roles.exposure}
-    roles |= {"exposure name": fit.exposure_name}
+    if nil_odds := fit.pricing.tails.nil_share:
+        settings.append(Setting("nil share", "", nil_odds.predictor.overall_share))
+    roles = {setting: fit.roles.offsets.get(part) for part, setting in FIXED_SETTINGS.items()}
+    roles |= {"exposure column": fit.roles.exposure, "exposure name": fit.exposure_name}
     settings += [Setting(role, name) for role, name in roles.items() if name is not None]
     for feature in features:
         if isinstance(feature, Numeric) and any(feature.name in t.features for t in tables):
             name = "range with gaps" if feature.has_missing else "range"
             settings.append(Setting(name, feature.name, feature.median, feature.low, feature.high))
-    return Plan(base_rates, tables, fit.roles.fixed, settings)
+    return Plan(base_rates, tables, fit.roles.offsets, settings)
 
 
 def _keys(banding: Banding, feature: Feature) -> list[Key]:
     if isinstance(feature, Factor):
         groups = pd.Series(feature.levels).groupby(banding.rows[:-1]).agg(tuple)
-        keys = [Key("levels", levels=own, group=str(row + 1)) for row, own in groups.items()]
+        keys = [Key("levels", levels=levels, group=str(row + 1)) for row, levels in groups.items()]
         return [*keys, Key("unseen", group=UNSEEN_LEVEL)]
     edges = [] if banding.edges is None else banding.edges.tolist()
     ends = zip([-np.inf, *edges], [*edges, np.inf], strict=True)

@@ -6,16 +6,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from fs_keras._atomic import PathLike
-from fs_keras._common import Array, check_choice
+from fs_keras._common import Array, check_choice, check_number
+from fs_keras.distributions import Binomial
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.export._lines import Contents, Line, read_long_table, read_workbook
-from fs_keras.export._plan import Key, Setting
+from fs_keras.export._plan import FIXED_SETTINGS, Key, Setting
 from fs_keras.models import Tariff
-from fs_keras.models.core._base import assembled
+from fs_keras.models.fitting._nil_claims import NilOdds
 from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._pricing import MEASURE_OF, Tails
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.models.tariff._rating_tables import Banding, RatingTable, Tables
 from fs_keras.portfolio._schema import Factor, Feature, Numeric
@@ -38,12 +41,15 @@ def read_tariff(path: PathLike) -> Tariff:
     contents = read_workbook(path) if is_workbook else read_long_table(path)
     for part in {"frequency", *(name[0] for name in contents.tables)} - set(contents.base_rates):
         raise ValueError(f"'{path}' has no base rate for {part}.")
-    features, settings = _features(contents), {own.name: own for own in contents.settings}
+    features, settings = (
+        _features(contents),
+        {setting.name: setting for setting in contents.settings},
+    )
     tables = {name: _table(name[1:], lines, features) for name, lines in contents.tables.items()}
     for table in tables.values():
-        for axis, own in enumerate(table.bandings):
-            features[own.column] = _with_gaps(
-                features[own.column], own, np.moveaxis(table.relativities, axis, 0)
+        for axis, banding in enumerate(table.bandings):
+            features[banding.column] = _with_missing(
+                features[banding.column], banding, np.moveaxis(table.relativities, axis, 0)
             )
 
     parts, options = {}, {}
@@ -55,17 +61,25 @@ def read_tariff(path: PathLike) -> Tariff:
         family = kinds[stated.text](*shape[: stated.text != "poisson"])
         shift = float(np.log(rate / (1 - getattr(family, "zero_inflation", 0))))
         predictor = Tables([table for name, table in tables.items() if name[0] == part])
-        parts[part], options[part] = (
-            Part(predictor, family, shift, [None] * len(features)),
-            stated.text,
-        )
-    exposure, fixed, name = (
-        settings[own].text if own in settings else None
-        for own in ("exposure column", "fixed column", "exposure name")
+        parts[part] = Part(predictor, family, shift, [None] * len(features))
+        options[part] = stated.text
+    texts = {name: setting.text for name, setting in settings.items()}
+    fixed = {part: texts[name] for part, name in FIXED_SETTINGS.items() if name in texts}
+    exposure, names = texts.get("exposure column"), [feature.name for feature in features]
+    roles = Roles(
+        list(dict.fromkeys(filter(None, [*names, exposure, *fixed.values()]))), exposure, fixed
     )
-    roles = Roles([f.name for f in features] + [c for c in (exposure, fixed) if c], exposure, fixed)
-    model = Tariff(exposure_column=exposure, fixed=fixed).set_params(**options)
-    return assembled(model, features, parts, roles, name)
+    model = Tariff(
+        exposure_column=exposure, fixed=fixed if "severity" in fixed else fixed.get("frequency")
+    )
+    parts, tails = {name: parts[name] for name in MEASURE_OF if name in parts}, Tails()
+    if (nil := settings.get("nil share")) is not None:
+        check_number("nil share", nil.value, "(0, 1)")
+        odds, shares = NilOdds(nil.value or 0, [], []), [None] * len(features)
+        tails = Tails(nil_share=Part(odds, Binomial(1), float(special.logit(nil.value)), [*shares]))
+    state = {"_features": features, "_components": parts, "_roles": roles, "_tails": tails}
+    vars(model.set_params(**options)).update(state, _exposure_name=texts.get("exposure name"))
+    return model
 
 
 def _features(contents: Contents) -> list[Feature]:
@@ -73,29 +87,33 @@ def _features(contents: Contents) -> list[Feature]:
     for (_, *names), lines in contents.tables.items():
         for axis, name in enumerate(names):
             keys.setdefault(name, []).extend(line.keys[axis] for line in lines)
-    ranges = {own.text: own for own in contents.settings if own.name.startswith("range")}
+    ranges = {
+        setting.text: setting for setting in contents.settings if setting.name.startswith("range")
+    }
     features: list[Feature] = []
-    for name, own in keys.items():
-        if levels := list(dict.fromkeys(level for key in own for level in key.levels)):
+    for name, feature_keys in keys.items():
+        if levels := list(dict.fromkeys(level for key in feature_keys for level in key.levels)):
             features.append(Factor(name, levels))
             continue
         # An edited edge may lie beyond the training range, which must then reach it.
-        edges = [end for key in own for end in (key.low, key.high) if np.isfinite(end)] or [0.0]
+        edges = [
+            end for key in feature_keys for end in (key.low, key.high) if np.isfinite(end)
+        ] or [0.0]
         stated = ranges.get(name, Setting("range with gaps", name, 0.0, -1e300, 1e300))
         low = min(float(stated.low or 0), float(np.nextafter(min(edges), -np.inf)))
-        high, has_gaps = max(float(stated.high or 0), *edges), stated.name != "range"
-        features.append(Numeric(name, low, float(stated.value or 0), high, has_gaps))
+        high, has_missing = max(float(stated.high or 0), *edges), stated.name != "range"
+        features.append(Numeric(name, low, float(stated.value or 0), high, has_missing, True))
     return features
 
 
-def _with_gaps(feature: Feature, banding: Banding, relativities: Array) -> Feature:
-    """Let a gap reach its own line, if that has been edited to differ from the median's."""
+def _with_missing(feature: Feature, banding: Banding, relativities: Array) -> Feature:
+    """Let a missing value reach its line, if that has been edited to differ from the median's."""
     if isinstance(feature, Factor):
         return feature
-    gap, median = banding.row(np.tile([[np.nan], [feature.median]], banding.column + 1))
+    missing, median = banding.row(np.tile([[np.nan], [feature.median]], banding.column + 1))
     return (
         replace(feature, has_missing=True)
-        if np.any(relativities[gap] != relativities[median])
+        if np.any(relativities[missing] != relativities[median])
         else feature
     )
 
@@ -103,7 +121,7 @@ def _with_gaps(feature: Feature, banding: Banding, relativities: Array) -> Featu
 def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -> RatingTable:
     columns = [[feature.name for feature in features].index(name) for name in names]
     axes = [_slots(features[j], lines, axis) for axis, j in enumerate(columns)]
-    shape = [max(slot for own in slots.values() for slot in own) + 1 for slots, _ in axes]
+    shape = [max(slot for covered in slots.values() for slot in covered) + 1 for slots, _ in axes]
     figures, owner = np.full((6, *shape), np.nan), np.full(shape, -1)
     for number, line in enumerate(lines):
         cells = list(
@@ -131,34 +149,29 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
             # Levels are one group while they share its name and its relativities.
             group = {
                 slot: key.group if key.levels else None
-                for key, own in slots.items()
-                for slot in own
+                for key, covered in slots.items()
+                for slot in covered
             }
             values_of = np.moveaxis(figures[0], axis, 0)
             rows = pd.factorize(
                 pd.Series([(group[r], values_of[r].tobytes()) for r in rows.tolist()])
             )[0]
-        elif (
-            not np.nansum(figures[3].take(-1, axis))
-            and (twin := _twin(figures[0], axis)) is not None
-        ):
+            ordered = np.argsort(rows, kind="stable")
+            starts = np.unique(rows[ordered], return_index=True)[1]
+            figures = np.fmax.reduceat(figures.take(ordered, axis + 1), starts, axis + 1)
+        elif (twin := _twin(figures[0], axis)) is not None:
             rows[-1] = twin
-        ordered = np.argsort(rows, kind="stable")
-        figures = np.fmax.reduceat(
-            figures.take(ordered, axis + 1),
-            np.unique(rows[ordered], return_index=True)[1],
-            axis + 1,
-        )
         bandings.append(Banding(j, edges, rows))
     with np.errstate(all="ignore"):
         error = np.log(figures[2] / figures[1]) / (2 * 1.96)
-    return RatingTable(bandings, figures[0], np.stack([*figures[3:], error]))
+    relativities = figures[0][tuple(slice(banding.size) for banding in bandings)]
+    return RatingTable(bandings, relativities, np.stack([*figures[3:], error]))
 
 
 def _twin(relativities: Array, axis: int) -> int | None:
-    """Return the first band whose relativities the line of a gap repeats."""
-    *bands, gap = np.moveaxis(relativities, axis, 0)
-    return next((row for row, own in enumerate(bands) if np.array_equal(own, gap)), None)
+    """Return the first band whose relativities the line of missing values repeats."""
+    *bands, missing = np.moveaxis(relativities, axis, 0)
+    return next((row for row, band in enumerate(bands) if np.array_equal(band, missing)), None)
 
 
 def _slots(
@@ -193,7 +206,7 @@ def _slots(
             )
     for before, key in pairwise(bands):
         if before.high != key.low:
-            fault = "a gap" if before.high < key.low else "an overlap"
+            fault = "a hole" if before.high < key.low else "an overlap"
             raise ValueError(
                 f"{places[key]} starts a band at {key.low:g}, but the one before ends at "
                 f"{before.high:g}, which leaves {fault}."

@@ -133,9 +133,8 @@ def write_table(book: "Workbook", table: PlanTable) -> Placed:
 
 def key_cells(key: Key) -> tuple[object, object]:
     if key.kind == "band":
-        return key.low if np.isfinite(key.low) else None, key.high if np.isfinite(
-            key.high
-        ) else None
+        low, high = (end if np.isfinite(end) else None for end in (key.low, key.high))
+        return low, high
     if key.kind == "levels":
         return int(key.group), ", ".join(key.levels[:12]) + ", ..." * (len(key.levels) > 12)
     return MISSING_LEVEL if key.kind == "missing" else UNSEEN_LEVEL, None
@@ -143,5 +142,5 @@ def key_cells(key: Key) -> tuple[object, object]:
 
 def _label(key: Key) -> str:
     if key.kind == "band":
-        return f"from {key.low:g}" if np.isfinite(key.low) else f"below {key.high:g}"
+        return f"from {key.low:.15g}" if np.isfinite(key.low) else f"below {key.high:.15g}"
     return f"group {key.group}" if key.kind == "levels" else str(key_cells(key)[0])

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from fs_keras.export._plan import Key, Plan, PlanTable
+from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _SPELLINGS = {"True": ("true", "TRUE", "1", "1.0"), "False": ("false", "FALSE", "0", "0.0")}
@@ -15,10 +16,9 @@ def as_sql(plan: Plan) -> str:
     columns = []
     for part, rate in plan.base_rates.items():
         factors = [_number(rate), *(_case(t, 0, 0, 6) for t in plan.tables if t.part == part)]
-        if part == "frequency" and plan.fixed is not None:
-            factors.append(_as_number(plan.fixed))
-        name = "expected_count" if part == "frequency" else "expected_severity"
-        columns.append("\n    * ".join(factors) + f"\n    AS {name}")
+        if part in plan.fixed:
+            factors.append(_as_number(plan.fixed[part]))
+        columns.append("\n    * ".join(factors) + f"\n    AS expected_{MEASURE_OF[part]}")
     cost = ", expected_count * expected_severity AS expected_cost" * (len(columns) == 2)
     inner = ",\n    ".join(["policies.*", *columns])
     return f"SELECT rated.*{cost}\nFROM (\n  SELECT\n    {inner}\n  FROM policies\n) AS rated;\n"
@@ -30,7 +30,7 @@ def _case(table: PlanTable, axis: int, line: int, indent: int) -> str:
         return _number(table.figures.relativity.iloc[line])
     name, keys, branches = table.features[axis], table.keys[axis], []
     known = {level for key in keys for level in key.levels}
-    # A gap is asked about first, and the last line left takes all the rest.
+    # A missing value is asked about first, and the last line left takes all the rest.
     for k, key in sorted(enumerate(keys), key=lambda pair: pair[1].kind != "missing"):
         value = _case(table, axis + 1, line * len(keys) + k, indent + 2)
         branches.append((_condition(name, key, known), value))
@@ -45,7 +45,12 @@ def _condition(name: str, key: Key, known: set[str]) -> str:
     if key.kind == "missing":
         return f"{_column(name)} IS NULL OR {_as_text(name)} = ''"
     # Databases write booleans and whole floats in ways of their own.
-    others = [own for level in key.levels for own in _other_spellings(level) if own not in known]
+    others = [
+        spelling
+        for level in key.levels
+        for spelling in _other_spellings(level)
+        if spelling not in known
+    ]
     quoted = ", ".join("'" + level.replace("'", "''") + "'" for level in (*key.levels, *others))
     return f"{_as_text(name)} IN ({quoted})" + f" OR {_column(name)} IS NULL" * (
         MISSING_LEVEL in key.levels

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from fs_keras._warnings import caution
+from fs_keras._warnings import warn
 from fs_keras.nn._backend import keras
 from fs_keras.nn._compiled import Weights, read_weights, write_weights
 
@@ -18,13 +18,13 @@ class CallbackList:
     def __init__(
         self, callbacks: Sequence[keras.callbacks.Callback], model: keras.Model, continues: bool
     ) -> None:
-        for own in callbacks:
-            if not isinstance(own, keras.callbacks.Callback):
-                raise ValueError(f"`callbacks` must hold Keras callbacks, but holds {own!r}.")
-            hooks = (getattr(own, name) for name in _BATCH_HOOKS)
+        for callback in callbacks:
+            if not isinstance(callback, keras.callbacks.Callback):
+                raise ValueError(f"`callbacks` must hold Keras callbacks, but holds {callback!r}.")
+            hooks = (getattr(callback, name) for name in _BATCH_HOOKS)
             if any(not getattr(hook, "__module__", "").startswith("keras.") for hook in hooks):
-                caution(
-                    f"{type(own).__name__} is called between epochs only, and not for each batch."
+                warn(
+                    f"{type(callback).__name__} is called between epochs only, not for each batch."
                 )
         self._callbacks, self._model, self._continues = list(callbacks), model, continues
         self._list = keras.callbacks.CallbackList(self._callbacks, model=model)
@@ -39,15 +39,19 @@ class CallbackList:
         self._model.stop_training, self._model.optimizer.learning_rate = False, learning_rate
         self._list.set_params({"epochs": epochs, "steps": None, "verbose": 0})
         # A log file must not be emptied by the next network.
-        loggers = [own for own in self._callbacks if isinstance(own, keras.callbacks.CSVLogger)]
-        kept = [own for own in loggers if self._continues and not own.append]
-        for own in loggers:
-            own.append_header = True
-        for own in kept:
-            own.append = True
+        loggers = [
+            callback
+            for callback in self._callbacks
+            if isinstance(callback, keras.callbacks.CSVLogger)
+        ]
+        kept = [logger for logger in loggers if self._continues and not logger.append]
+        for logger in loggers:
+            logger.append_header = True
+        for logger in kept:
+            logger.append = True
         self._list.on_train_begin()
-        for own in kept:
-            own.append = False
+        for logger in kept:
+            logger.append = False
 
     def before_epoch(self, epoch: int) -> float:
         """Return the learning rate that the callbacks want."""

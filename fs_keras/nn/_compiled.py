@@ -116,7 +116,9 @@ class CompiledModel:
     def check_shapes(self, weights: tuple[list[Any], list[Any]]) -> None:
         """Refuse weights that are not this architecture's."""
         variables = self.model.trainable_variables + self.model.non_trainable_variables
-        if [tuple(v.shape) for v in variables] != [tuple(w.shape) for own in weights for w in own]:
+        if [tuple(v.shape) for v in variables] != [
+            tuple(w.shape) for group in weights for w in group
+        ]:
             raise ValueError("The model is damaged: its weights do not match its layers.")
 
     def predict(self, weights: tuple[list[Any], list[Any]], inputs: Sequence[Array]) -> Array:
@@ -152,9 +154,9 @@ class CompiledModel:
         inner = keras.Model(self.model.inputs[0], self.model.get_layer(name).output)
         values = self._by_variable(weights)
         variables = (inner.trainable_variables, inner.non_trainable_variables)
-        own = tensors([[values[id(variable)] for variable in group] for group in variables])
+        state = tensors([[values[id(variable)] for variable in group] for group in variables])
         parts = chunks(max(len(features), 1), _MOST_CALL_ROWS)
-        return np.concatenate([inner.stateless_call(*own, features[part])[0] for part in parts])
+        return np.concatenate([inner.stateless_call(*state, features[part])[0] for part in parts])
 
     def shared_parameters(self, weights: Weights) -> dict[str, float]:
         """Read π, γ, φ and the like, by the names of their layers."""

@@ -25,7 +25,7 @@ class Graph:
         """Apply a dense layer with these weights and this activation."""
         layer = keras.layers.Dense(kernel.shape[1], name, bias is not None, "zeros")
         output = layer(x)
-        layer.set_weights([self.floats(own) for own in (kernel, bias) if own is not None])
+        layer.set_weights([self.floats(array) for array in (kernel, bias) if array is not None])
         return output
 
     def activate(self, x: Tensor, name: str) -> Tensor:
@@ -53,7 +53,7 @@ class Graph:
         return ops.cast(ops.isnan(x), "float32")
 
     def filled(self, x: Tensor, value: float) -> Tensor:
-        """Put a value in the gaps."""
+        """Put a value in place of NaN."""
         return ops.where(ops.isnan(x), float(value), x)
 
     def count(self, condition: Tensor) -> Tensor:

@@ -104,7 +104,7 @@ class SeparateTrainer(KerasTrainer):
         self, start: Weights, schedule: Schedule, *arguments: Any, **named: Any
     ) -> tuple[Weights, pd.DataFrame]:
         """Train a model of this run's own, so that runs can share threads."""
-        own = copy.copy(self)
+        twin = copy.copy(self)
         with single_precision():
             model = self._build()
             optimizer = ProximalAdam(schedule.learning_rate, weight_decay=schedule.weight_decay)
@@ -112,8 +112,8 @@ class SeparateTrainer(KerasTrainer):
                 [v for v in model.trainable_variables if len(v.shape) < 2]
             )
             model.compile(optimizer, model.loss, steps_per_execution=32)
-        own.model = CompiledModel(model)
-        return Trainer.fit(own, start, schedule, *arguments, **named)
+        twin.model = CompiledModel(model)
+        return Trainer.fit(twin, start, schedule, *arguments, **named)
 
     def _prepare(self, learning_rate: float) -> None:
         self.model.model.optimizer.learning_rate = learning_rate

@@ -61,7 +61,7 @@ class RampEncoding(keras.layers.Layer):
         **kwargs: Any,
     ) -> None:
         super().__init__(**{"dtype": precise_dtype(), **kwargs})
-        self._columns = tuple(_Column(position, own) for position, own in enumerate(knots))
+        self._columns = tuple(_Column(position, points) for position, points in enumerate(knots))
         self.units, self.mirrored = int(units), int(mirrored)
         self.monotone = [0] * len(knots) if monotone is None else [int(sign) for sign in monotone]
         if len(self.monotone) != len(knots) or not set(self.monotone) <= {1, -1, 0}:
@@ -119,8 +119,8 @@ class RampEncoding(keras.layers.Layer):
         edges = np.cumsum([column.kernel_rows for column in self._columns])[:-1]
         rows = np.split(np.where(np.where(kernel > 0, *self._sides), kernel, 0), edges)
         return [
-            _LEVEL_HEIGHT * own if column.is_factor else column.basis() @ own
-            for column, own in zip(self._columns, rows, strict=True)
+            _LEVEL_HEIGHT * block if column.is_factor else column.basis() @ block
+            for column, block in zip(self._columns, rows, strict=True)
         ]
 
     def compute_output_shape(self, input_shape: Any) -> tuple[int | None, int]:

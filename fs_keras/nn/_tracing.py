@@ -26,7 +26,8 @@ def trace(model: keras.Model, column: int) -> list[Step] | None:
             layer, inputs, node = source(tensor)
             if isinstance(layer, keras.Model):
                 inner = {
-                    id(own): visit(x, seen) for own, x in zip(layer.inputs, inputs, strict=True)
+                    id(source): visit(x, seen)
+                    for source, x in zip(layer.inputs, inputs, strict=True)
                 }
                 seen[id(tensor)] = visit(layer.outputs[0], inner)
             elif isinstance(layer, keras.layers.Dropout) or _is_exposure(layer):

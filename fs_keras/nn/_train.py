@@ -9,7 +9,7 @@ import pandas as pd
 
 from fs_keras._common import Array, Seed, generator
 from fs_keras._progress import progress
-from fs_keras._warnings import caution
+from fs_keras._warnings import warn
 from fs_keras.nn._backend import keras
 from fs_keras.nn._compiled import CompiledModel, read_weights, write_weights
 from fs_keras.nn._fast_loop import Schedule, Trainer
@@ -74,7 +74,7 @@ def train(
         trainer = KerasTrainer(compiled, data[:-1], data[-1])
         is_penalised = any(isinstance(v.regularizer, GroupLasso) for v in model.trainable_variables)
         if is_penalised and not isinstance(optimizer, ProximalAdam):
-            caution(f"With {obstacle}, a GroupLasso gives exact zeros only under ProximalAdam.")
+            warn(f"With {obstacle}, a GroupLasso gives exact zeros only under ProximalAdam.")
     rows, validation = np.split(np.arange(len(data[0])), [trained])
     weights = read_weights(model)
     try:

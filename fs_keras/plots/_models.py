@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from fs_keras._common import check_choice
 from fs_keras.models import FusedNet, SparseTwoPart, Tariff
 from fs_keras.plots._style import INK, label_bands, legend, model_colours, prepare, volume_bars
+from fs_keras.portfolio._bands import numbered
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _MOST_LEVELS = 30
@@ -39,8 +40,8 @@ def relativities(
     if knots[0] > 0 and knots[-1] > 100 * knots[0]:
         ax.set_xscale("log")
     ax.plot(knots, table.relativity.to_numpy(), "o-", markersize=3, color=colour)
-    gaps = np.minimum(np.diff(knots, prepend=-np.inf), np.diff(knots, append=np.inf))
-    volume_bars(ax, 100 * table.share, volume, knots, 0.8 * np.nan_to_num(gaps, posinf=1))
+    spacing = np.minimum(np.diff(knots, prepend=-np.inf), np.diff(knots, append=np.inf))
+    volume_bars(ax, 100 * table.share, volume, knots, 0.8 * np.nan_to_num(spacing, posinf=1))
     return ax
 
 
@@ -101,7 +102,7 @@ def _one_way_table(model: Tariff, feature: str, part: str, ax: Axes | None) -> A
     )
     indicated = relativity * table.actual_over_expected.to_numpy()
     ax.plot(indicated, "D", color=INK, markersize=4, fillstyle="none", label="own experience")
-    label_bands(ax, [label if len(label) < 20 else f"{label[:17]}..." for label in table.index])
+    label_bands(ax, numbered(text if len(text) < 28 else f"{text[:25]}..." for text in table.index))
     volume_bars(ax, table.exposure.fillna(0).to_numpy(), "Exposure (years)")
     return legend(ax)
 

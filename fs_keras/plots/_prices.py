@@ -46,11 +46,11 @@ class _Scored(NamedTuple):
 
 
 def leaderboard(comparison: Comparison, score: str = "frequency", ax: Axes | None = None) -> Axes:
-    """Draw each model's gap to the best in "frequency", "severity" or "cost", with its interval."""
+    """Draw each model's difference from the best in "frequency", "severity" or "cost"."""
     check_choice("score", score, [c[:-4] for c in comparison.table if c.endswith("_gap")])
     table = comparison.table.dropna(subset=f"{score}_gap").sort_values(f"{score}_gap")
     unit = "deviance × 100" if score == "frequency" else "deviance"
-    ax = prepare(ax, f"Gap to the best in {score} ({unit}), with 95% interval", "")
+    ax = prepare(ax, f"Difference from the best in {score} ({unit}), with 95% interval", "")
     for position, (name, row) in enumerate(table.iterrows()):
         gap, colour = row[f"{score}_gap"], comparison.colours[name]
         ax.errorbar(gap, position, xerr=row[f"{score}_gap_high"] - gap, fmt="o", color=colour)
@@ -95,13 +95,21 @@ def calibration(
     ax = prepare(ax, "Decile of predicted risk", f"Actual / expected {data.noun}")
     ax.axhline(1, color=INK, linewidth=0.8)
     for position, (name, expected) in enumerate(data.expected.items()):
-        own = data.totals(equal_bands(expected / data.exposure, data.exposure, 10), _DECILES, name)
+        totals = data.totals(
+            equal_bands(expected / data.exposure, data.exposure, 10), _DECILES, name
+        )
         x, colour = (
-            own.index + 0.5 * ((position + 0.5) / len(data.expected) - 0.5),
+            totals.index + 0.5 * ((position + 0.5) / len(data.expected) - 0.5),
             comparison.colours[name],
         )
-        ax.vlines(x, own.low / own.expected, own.high / own.expected, color=colour, linewidth=0.7)
-        ax.plot(x, own.actual / own.expected, "o-", markersize=4, color=colour, label=name)
+        ax.vlines(
+            x,
+            totals.low / totals.expected,
+            totals.high / totals.expected,
+            color=colour,
+            linewidth=0.7,
+        )
+        ax.plot(x, totals.actual / totals.expected, "o-", markersize=4, color=colour, label=name)
     ax.set_xticks(range(1, 11))
     return legend(ax)
 

@@ -33,9 +33,9 @@ _PALETTE = [
 def model_colours(names: Iterable[str]) -> dict[str, str]:
     """Give each built-in model its own colour, and other names the colours that are left."""
     names = list(names)
-    own = {name: colour for name, colour in zip(MODELS, cycle(_PALETTE)) if name in names}
-    spare = cycle([c for c in _PALETTE[1:] if c not in own.values()] or _PALETTE)
-    return {name: own.get(name) or next(spare) for name in names}
+    usual = {name: colour for name, colour in zip(MODELS, cycle(_PALETTE)) if name in names}
+    spare = cycle([c for c in _PALETTE[1:] if c not in usual.values()] or _PALETTE)
+    return {name: usual.get(name) or next(spare) for name in names}
 
 
 def literal(text: object) -> str:

@@ -29,8 +29,9 @@ def tail(model: FrequencySeverityModel, portfolio: Portfolio, ax: Axes | None = 
     largest = np.sort(sizes[sizes > 0])[::-1]
     ranks = np.unique(np.geomspace(1, len(largest), 2 * _POINTS).astype(int))
     amounts = np.geomspace(np.quantile(largest, 0.1), 2 * largest[0], _POINTS)
-    above = 1 - cost.severity_family.cdf(amounts[:, None], cost.severity(count[rows])).mean(axis=1)
-
+    paid = 1 - np.asarray(cost.nil_share)
+    below = cost.severity_family.cdf(amounts[:, None], cost.severity(count[rows]) / paid)
+    above = np.mean(paid * (1 - below), axis=1)
     ax = prepare(ax, "Size of one claim (currency)", "Share of claims above it")
     ax.plot(largest[ranks - 1], (ranks - 0.5) / len(sizes), ".", color=INK, label="claims")
     ax.plot(

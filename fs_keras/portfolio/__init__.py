@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from fs_keras._shortcuts import supplied
 from fs_keras.portfolio._portfolio import Portfolio
 
 __all__ = ["Portfolio"]
@@ -12,5 +11,7 @@ if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
         if name == "read_portfolio":
-            return supplied(name)
+            from fs_keras.files import read_portfolio
+
+            return read_portfolio
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

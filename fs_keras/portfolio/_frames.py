@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from fs_keras._warnings import caution
+from fs_keras._warnings import warn
 
 Column: TypeAlias = str | int
 # Polars and Arrow tables are array-like too.
@@ -26,7 +26,7 @@ def to_pandas(data: Any) -> Any:
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
     if library in ("polars", "pyarrow") and hasattr(data, "to_pandas"):
-        # As floats, long integer codes with a gap would lose their last digits.
+        # As floats, long integer codes with a blank would lose their last digits.
         return data.to_pandas(integer_object_nulls=True)
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(object), np.nan)
@@ -94,13 +94,13 @@ def column_names(chosen: Sequence[Column] | Column | None, names: list[str]) -> 
 def check_same_order(X: object, **others: object) -> None:
     """Warn of pandas objects that hold the rows of `X` in another order."""
     for name, other in others.items():
-        if not all(isinstance(own, pd.DataFrame | pd.Series) for own in (X, other)):
+        if not all(isinstance(table, pd.DataFrame | pd.Series) for table in (X, other)):
             continue
-        first, second = (cast(pd.Series, own).index for own in (X, other))
+        first, second = (cast(pd.Series, table).index for table in (X, other))
         if len(first) != len(second) or first.equals(second):
             continue
         if first.isin(second).all() and second.isin(first).all():
-            caution(
+            warn(
                 f"`X` and `{name}` have the same row labels in different orders, and are paired by "
                 f"position. To pair them by label, pass {name}.loc[X.index]. If position is right, "
                 f"pass {name}.to_numpy()."

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from fs_keras._common import Array, describe_rows
-from fs_keras._warnings import caution
+from fs_keras._warnings import warn
 from fs_keras.portfolio._frames import Table, require_columns, to_pandas
 from fs_keras.portfolio._values import to_floats
 
@@ -56,10 +56,10 @@ def check_outcomes(y: Table, exposure: ArrayLike | None) -> Outcomes:
     count = whole_if_rounded(_numbers(frame.iloc[:, 0], "count"))
     amount = _numbers(frame.iloc[:, 1], "amount") if frame.shape[1] == 2 else None
     years = _exposure(exposure, len(frame))
-    doubt = _exchanged_roles(count, amount, years)
-    _refuse(find_faults(count, amount, years), frame.index, doubt)
-    if doubt:
-        caution(doubt)
+    suspicion = _exchanged_roles(count, amount, years)
+    _refuse(find_faults(count, amount, years), frame.index, suspicion)
+    if suspicion:
+        warn(suspicion)
     amounts = None if amount is None else amount.fillna(0).to_numpy()
     return Outcomes(count.to_numpy(), amounts, years.to_numpy(), years.name)
 

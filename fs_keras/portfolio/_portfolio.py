@@ -1,13 +1,12 @@
 """The table of policies that loaders return and the comparison takes."""
 
-import re
 from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._common import Array, Seed, check_number, describe_rows, generator, listed
+from fs_keras._common import Array, Seed, check_number, describe_rows, generator
 from fs_keras._read_options import Reading
 from fs_keras.portfolio._frames import as_frame, check_same_order, require_columns, to_pandas
 from fs_keras.portfolio._outcomes import (
@@ -16,7 +15,6 @@ from fs_keras.portfolio._outcomes import (
     check_premium,
     states_exposure,
 )
-from fs_keras.portfolio._values import level_label
 
 _BESIDE = ("premium", "group", "period")
 
@@ -34,8 +32,8 @@ class Portfolio:
         notes: Where the data comes from and what cleaning did, a sentence each.
         test_rows: A mask of the standard test set, if the data has one.
         premium: What each policy is charged today, for its exposure.
-        group: Labels, such as the policyholder. Splits keep a group together, and intervals are
-            clustered by it.
+        group: Labels, such as the policyholder. Splits keep a group together, and standard errors
+            and intervals are clustered by it.
         period: Each row's year or other period, for testing on later experience.
         claims: The single claims, with the columns "policy" (a position) and "amount".
         ids: Columns that name the policies, which a review writes beside their prices.
@@ -78,7 +76,7 @@ class Portfolio:
             self.test_rows = np.asarray(self.test_rows)
             if self.test_rows.dtype != bool or self.test_rows.shape != (len(self),):
                 raise ValueError("`test_rows` must hold True or False for each policy.")
-        named = [own for name in _BESIDE if isinstance(own := getattr(self, name), str)]
+        named = [value for name in _BESIDE if isinstance(value := getattr(self, name), str)]
         require_columns(named, self.X.columns, "X")
         for name in _BESIDE:
             setattr(self, name, _beside(self.X, name, getattr(self, name)))
@@ -100,8 +98,9 @@ class Portfolio:
         )
 
     @property
-    def _states_exposure(self) -> bool:
-        return states_exposure(self.exposure.to_numpy(), self.exposure.name)
+    def _stated_exposure(self) -> pd.Series | None:
+        is_stated = states_exposure(self.exposure.to_numpy(), self.exposure.name)
+        return self.exposure if is_stated else None
 
     def take(self, rows: ArrayLike | slice) -> "Portfolio":
         """Return the policies at these positions, or under this mask, without a standard split."""
@@ -115,7 +114,7 @@ class Portfolio:
             claims=None if self.claims is None else _claims_of(self.claims, rows, len(self)),
             ids=None if self.ids is None else self.ids.iloc[rows],
             reconciliation=None,
-            **{n: own.iloc[rows] for n in _BESIDE if (own := getattr(self, n)) is not None},
+            **{n: column.iloc[rows] for n in _BESIDE if (column := getattr(self, n)) is not None},
         )
 
     def split(
@@ -146,24 +145,6 @@ def shuffled_places(portfolio: Portfolio, random_state: Seed) -> Array:
     if group is None:
         return rng.permutation(len(portfolio))
     return rng.permutation(group.max(initial=-1) + 1)[group]
-
-
-def period_codes(portfolio: Portfolio) -> tuple[Array, list[str]]:
-    """Return each row's position among the periods in order, and their labels."""
-    period = portfolio.period
-    if not (isinstance(period.dtype, pd.CategoricalDtype) and period.cat.ordered):
-        period = period.astype(object)
-        labels = [level_label(value) for value in period.unique()]
-        is_text = any(isinstance(value, str) for value in period.unique())
-        if is_text and not (
-            len(set(map(len, labels))) == 1 and all(re.match(r"\D*\d{4}", own) for own in labels)
-        ):
-            raise ValueError(
-                f"The periods ({listed(labels)}) have no clear order. Give numbers, dates, an "
-                "ordered category, or labels that start with the year, such as 2024-Q1."
-            )
-    codes, values = pd.factorize(period, sort=True)
-    return codes, [level_label(value) for value in values]
 
 
 def _beside(X: pd.DataFrame, name: str, given: object) -> pd.Series | None:

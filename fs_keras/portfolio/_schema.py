@@ -1,4 +1,7 @@
-"""Features as one matrix of numbers and level codes, which every model reads."""
+"""What a column's values mean: its type, which values are missing, and which are one level.
+
+Fitting, predicting, the review and the exports all read a column through its feature.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -9,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array, describe_rows, listed
-from fs_keras._warnings import caution
+from fs_keras._warnings import ExtrapolationWarning, warn
 from fs_keras.portfolio._frames import Column, Table, as_frame, column_names, require_columns
 from fs_keras.portfolio._values import (
     MISSING_LEVEL,
+    as_decimals,
     is_numeric,
     level_key,
     level_label,
@@ -28,13 +32,19 @@ UNKNOWN_RULES = ("warn", "error", "strict")
 
 @dataclass(frozen=True, eq=False)
 class Numeric:
-    """A numeric feature. A gap stays NaN if training had gaps, and else becomes the median."""
+    """A numeric feature. A missing value is priced as the median, unless training had some.
+
+    Attributes:
+        reads_decimals: Whether 1.3 in single precision is read as 1.3. A model of format 2 placed
+            its edges without that rule, and so goes on without it.
+    """
 
     name: str
     low: float
     median: float
     high: float
     has_missing: bool
+    reads_decimals: bool = False
 
     @property
     def plausible(self) -> tuple[float, float]:
@@ -47,12 +57,9 @@ class Numeric:
         return self.low - below, self.high + above
 
     def encode(self, column: pd.Series) -> Array:
-        """Return the values as floats."""
-        return self.fill(finite_floats(column))
-
-    def fill(self, values: Array) -> Array:
-        """Put the median in gaps that training never had."""
-        return values if self.has_missing else np.where(np.isnan(values), self.median, values)
+        """Return the values as floats, with NaN where they are missing."""
+        values = finite_floats(column)
+        return as_decimals(values) if self.reads_decimals else values
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,32 +120,37 @@ def encode(
 ) -> Array:
     """Return one column for each feature, with one warning for all that training never saw.
 
-    `unknown` is "warn", "error" to refuse an unseen level, or "strict" to refuse a new gap and a
-    number far out of range too. The `unbounded` features have no range.
+    `unknown` is "warn", "error" to refuse an unseen level, or "strict" to refuse a new missing
+    value and a number far out of range too. The `unbounded` features have no range.
     """
     require_columns([feature.name for feature in features], frame.columns, "X")
     codes = np.empty((len(frame), len(features)), order="F")
     levels: list[tuple[str, str]] = []
     numbers: list[tuple[str, str]] = []
     for position, feature in enumerate(features):
-        column = frame[feature.name]
+        codes[:, position] = values = feature.encode(frame[feature.name])
         if isinstance(feature, Factor):
-            codes[:, position] = feature.encode(column)
-            levels += _new_levels(column, codes[:, position] == UNSEEN)
+            levels += _new_levels(frame[feature.name], values == UNSEEN)
         else:
-            values = finite_floats(column)
-            codes[:, position] = feature.fill(values)
             numbers += _new_numbers(feature, values, frame.index, feature.name not in unbounded)
     if refused := {"error": levels, "strict": levels + numbers}.get(unknown):
         raise ValueError(" ".join(fact for fact, _ in refused))
     if levels or numbers:
         told = " ".join(f"{fact} {outcome}" for fact, outcome in levels + numbers)
-        caution(f'{told} To refuse such rows, set unknown="strict".')
+        warn(f'{told} To refuse such rows, set unknown="strict".', ExtrapolationWarning)
+    return codes
+
+
+def imputed(codes: Array, features: Sequence[Feature]) -> Array:
+    """Put the median, in place, wherever a number is missing that never was in training."""
+    for values, feature in zip(codes.T, features, strict=True):
+        if isinstance(feature, Numeric) and not feature.has_missing:
+            values[np.isnan(values)] = feature.median
     return codes
 
 
 def finite_floats(column: pd.Series) -> Array:
-    """Return numbers and gaps, and refuse anything else."""
+    """Return numbers and missing values, and refuse anything else."""
     values, is_other = to_floats(column)
     if (invalid := is_other | np.isinf(values)).any():
         raise ValueError(
@@ -164,11 +176,11 @@ def _new_numbers(
     found, (low, high) = [], feature.plausible
     if not feature.has_missing and (blank := np.isnan(values)).any():
         fact = f"is blank in {describe_rows(blank, rows)}, which was not seen in training."
-        found.append((fact, f"They get its median, {feature.median:g}."))
+        found.append((fact, f"They get its median, {feature.median:.10g}."))
     if is_bounded and (wild := (values < low) | (values > high)).any():
         fact = (
-            f"is far outside its training range of {feature.low:g} to {feature.high:g}, with "
-            f"values such as {values[wild][0]:g}, in {describe_rows(wild, rows)}."
+            f"is far outside its training range of {feature.low:.10g} to {feature.high:.10g}, "
+            f"with values such as {values[wild][0]:.10g}, in {describe_rows(wild, rows)}."
         )
         found.append((fact, "A GLM extrapolates there, and other models stay flat."))
     return [(f"Column '{feature.name}' {fact}", outcome) for fact, outcome in found]
@@ -179,20 +191,18 @@ def _learn(column: pd.Series, marked: bool) -> Feature:
     if not (marked or is_category):
         refuse_times(column)
     if is_category and column.cat.ordered:
-        present = set(level_labels(column)[1])
-        order = dict.fromkeys([*map(level_label, column.cat.categories), MISSING_LEVEL])
-        return Factor(
-            column.name, [level for level in order if level in present], True, _is_text(column)
-        )
+        present = {level_key(label): label for label in level_labels(column)[1]}
+        order = dict.fromkeys(level_key(level_label(level)) for level in column.cat.categories)
+        levels = [present[key] for key in order | {MISSING_LEVEL: None} if key in present]
+        return Factor(column.name, levels, True, _is_text(column))
     if marked or not is_numeric(column):
         distinct = {level_key(label): label for label in sorted(level_labels(column)[1])}
-        return Factor(
-            column.name, sorted(distinct.values(), key=_natural_order), False, _is_text(column)
-        )
-    values = finite_floats(column)
+        levels = sorted(distinct.values(), key=_natural_order)
+        return Factor(column.name, levels, False, _is_text(column))
+    values = as_decimals(finite_floats(column))
     known = values[~np.isnan(values)]
     low, median, high = np.quantile(known, [0, 0.5, 1]).tolist() if len(known) else (0.0, 0.0, 0.0)
-    return Numeric(column.name, low, median, high, len(known) < len(values))
+    return Numeric(column.name, low, median, high, len(known) < len(values), True)
 
 
 def _is_text(column: pd.Series) -> bool:

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from fs_keras._common import counted
+from fs_keras.portfolio._bands import distinct_labels
 from fs_keras.portfolio._schema import Factor, learn_features
 
 
@@ -21,6 +22,6 @@ def describe_features(X: pd.DataFrame) -> list[tuple[str, str, str]]:
         elif column.isna().all():
             rows.append((name, "number", "all missing"))
         else:
-            low, high = (f"{float(end):,.6g}" for end in (column.min(), column.max()))
+            low, high = distinct_labels([feature.low, feature.high], lambda x, n: f"{x:,.{6 + n}g}")
             rows.append((name, "number", f"{low} to {high}{missing}"))
     return rows

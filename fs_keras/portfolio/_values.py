@@ -34,7 +34,7 @@ def is_numeric(column: pd.Series) -> bool:
     kind = types.infer_dtype(column, skipna=True)
     if kind in ("mixed", "mixed-integer"):
         kinds = set(map(type, column.dropna()))
-        return all(issubclass(own, Real | Decimal) and own is not bool for own in kinds)
+        return all(issubclass(found, Real | Decimal) and found is not bool for found in kinds)
     return kind in _NUMERIC_KINDS
 
 
@@ -68,6 +68,22 @@ def to_floats(column: pd.Series) -> tuple[Array, Array]:
     return values, np.isnan(values) & column.notna().to_numpy()
 
 
+def as_decimals(values: Array) -> Array:
+    """Return the decimals that single precision stands for, such as 1.3 for 1.2999999523.
+
+    The rule looks at values and not at the column's type, which a conversion may have changed.
+    """
+    with np.errstate(all="ignore"):
+        rows = np.flatnonzero((values.astype("float32") == values) & (values != np.round(values)))
+        single = values[rows]
+        values = values.copy() if len(rows) else values
+        for digits in (7, 6) if len(rows) else ():
+            scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(single))))
+            short = np.round(single * scale) / scale
+            values[rows] = np.where(short.astype("float32") == single, short, values[rows])
+    return values
+
+
 def level_labels(column: pd.Series) -> tuple[Array, list[str]]:
     """Return each row's code, and the text of each code."""
     try:
@@ -76,6 +92,8 @@ def level_labels(column: pd.Series) -> tuple[Array, list[str]]:
         raise ValueError(
             f"Column '{column.name}' must hold one value in each row, but holds lists or the like."
         ) from error
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "f":
+        values = as_decimals(values.to_numpy(float))
     labels = [level_label(value) for value in values]
     if (codes < 0).any():
         labels.append(MISSING_LEVEL)  # the code of a missing value, -1, picks the last label
@@ -83,7 +101,7 @@ def level_labels(column: pd.Series) -> tuple[Array, list[str]]:
 
 
 def level_label(value: object) -> str:
-    """Return a level as text. One gap turns integer codes into floats, so 3.0 is level "3"."""
+    """Return a level as text. One missing value makes codes floats, so 3.0 is "3"."""
     if isinstance(value, Decimal) and value.is_finite():
         return str(int(value)) if value == int(value) else str(float(value))
     if isinstance(value, Real) and not isinstance(value, Integral):

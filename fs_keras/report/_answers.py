@@ -25,7 +25,7 @@ class Answer(NamedTuple):
 
 def review_text(result: Review) -> str:
     """Return the answers for a terminal."""
-    blocks = (f"{own.question} {own.verdict}. {own.reason}" for own in answers(result))
+    blocks = (f"{answer.question} {answer.verdict}. {answer.reason}" for answer in answers(result))
     return "\n\n".join(textwrap.fill(block, 80, subsequent_indent="  ") for block in blocks)
 
 
@@ -51,9 +51,9 @@ def _better(result: Review) -> tuple[str, str]:
         verdict, accuracy = "In part" if ours.low > 0 else "Not shown", "as accurate, within noise"
     cut, raised = result.loss_ratios.loss_ratio.iloc[[0, -1]]
     return verdict, (
-        f"Against the {rival}, the model is {accuracy}. It finds mispriced policies with a Gini "
-        f"index of {ours.gini:.1f} (95% interval {ours.low:.1f} to {ours.high:.1f}), and the "
-        f"{rival} finds the model's with {theirs.gini:.1f} "
+        f"Against the {rival}, the model is {accuracy}. With the {rival} as the base, the model "
+        f"has a Gini index of {ours.gini:.1f} (95% interval {ours.low:.1f} to {ours.high:.1f}). "
+        f"With the model as the base, the {rival} has {theirs.gini:.1f} "
         f"({theirs.low:.1f} to {theirs.high:.1f}). "
         f"The loss ratio is {cut:.0%} where it would cut prices most, and {raised:.0%} where it "
         "would raise them most."
@@ -62,8 +62,9 @@ def _better(result: Review) -> tuple[str, str]:
 
 def _who_pays(result: Review) -> tuple[str, str]:
     change, cap, capped = result.prices.change, result.cap, result.caps.loc[result.cap]
+    size = f"{100 * cap:.4g}%"
     sentences = [
-        f"At the same total, {np.mean(change > cap):.0%} of policies would rise by over {cap:.0%}, "
+        f"At the same total, {np.mean(change > cap):.0%} of policies would rise by over {size}, "
         f"and {np.mean(change < -cap):.0%} would fall by as much."
     ]
     causes = result.drivers.drop(UNEXPLAINED).query("share > 0.01")[:3]
@@ -76,7 +77,7 @@ def _who_pays(result: Review) -> tuple[str, str]:
             f"{causes.index[0]} {most.name} moves by {most.change:+.0%}."
         )
     kept = "" if np.isnan(capped.gain_kept) else f", and keeps {capped.gain_kept:.0%} of the gain"
-    sentences.append(f"A cap of ±{cap:.0%} holds back {capped.at_the_cap:.0%} of policies{kept}.")
+    sentences.append(f"A cap of ±{size} holds back {capped.at_the_cap:.0%} of policies{kept}.")
     if capped.gain_low > 0 >= result.caps.gain_low[np.inf]:
         sentences.append("Those capped prices are more accurate than today's, beyond noise.")
     return f"{np.mean(change > 1e-9):.0%} of policies", " ".join(sentences)

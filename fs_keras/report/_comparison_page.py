@@ -11,6 +11,8 @@ from fs_keras.comparison._runs import CurrentPremium
 from fs_keras.comparison._scores import SCORE_TITLES
 from fs_keras.explanation import explain
 from fs_keras.models import FrequencySeverityModel
+from fs_keras.models.core._base import fitted
+from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.plots._explanations import importance_table
 from fs_keras.portfolio._bands import feature_bands
 from fs_keras.report._leaderboard import capping_notes, rankings, shared_warnings, spread_notes
@@ -79,8 +81,8 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
     leaders = list(dict.fromkeys([*distinct[:3], *(name for name in ranked if name == "glm")]))
     priced = [
         n
-        for n, own in result.predictions.items()
-        if "cost" in own and (n in leaders or n not in ranked)
+        for n, table in result.predictions.items()
+        if "cost" in table and (n in leaders or n not in ranked)
     ]
     shown = {"frequency": ("count", leaders)}
     if priced:
@@ -90,8 +92,10 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
         )
     ours = [name for name in ranked if isinstance(result.models[name], FrequencySeverityModel)]
     explanations = _explain(result, ours) if ours else {}
-    order = {part: list(importance_table(own).index) for part, own in explanations.items()}
-    ranking = [_ranking(result, noun, *own) for noun, own in shown.items()]
+    order = {
+        part: list(importance_table(by_model).index) for part, by_model in explanations.items()
+    }
+    ranking = [_ranking(result, noun, *choice) for noun, choice in shown.items()]
     return {
         "leaderboard": [
             draw(
@@ -105,29 +109,29 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
         ],
         "ranking": [picture for row in zip(*ranking, strict=False) for picture in row],
         "factors": [
-            draw(f"By {name}: {noun}.", plots.by_factor, result, name, *own)
+            draw(f"By {name}: {noun}.", plots.by_factor, result, name, *choice)
             for name in order.get("frequency", list(result.test.X))[:MOST_FACTOR_PLOTS]
-            for noun, own in shown.items()
+            for noun, choice in shown.items()
         ],
         "importance": [
             draw(
                 f"What drives {part}.",
                 plots.importance,
-                own,
+                by_model,
                 result.colours,
-                height=1.5 + min(len(order[part]), 12) * (0.2 + 0.045 * len(own)),
+                height=1.5 + min(len(order[part]), 12) * (0.2 + 0.045 * len(by_model)),
             )
-            for part, own in explanations.items()
+            for part, by_model in explanations.items()
         ],
         "effects": [
             draw(
                 f"Effect of {name} on {part}.",
                 plots.effect,
-                {n: own[n] for n in leaders if n in own} or own,
+                {n: by_model[n] for n in leaders if n in by_model} or by_model,
                 name,
                 result.colours,
             )
-            for part, own in explanations.items()
+            for part, by_model in explanations.items()
             for name in order[part][:_MOST_EFFECT_PLOTS]
         ],
         "waterfall": [_waterfall(result, ours[0])] if explanations else [],
@@ -161,13 +165,16 @@ def _explain(result: Comparison, names: list[str]) -> dict[str, dict[str, "Expla
     background = _mirror(result.portfolio.X, _BACKGROUND_POLICIES)
 
     def centred(name: str, target: str) -> "Explanation":
-        own = explain(result.models[name], sample, target, background)
-        centre = own.values.mean(axis=0)
-        own.values, own.base_values = own.values - centre, own.base_values + centre.sum()
-        return own
+        explanation = explain(result.models[name], sample, target, background)
+        centre = explanation.values.mean(axis=0)
+        explanation.values, explanation.base_values = (
+            explanation.values - centre,
+            explanation.base_values + centre.sum(),
+        )
+        return explanation
 
-    targets = list({"frequency": "count", "severity": "severity"}.items())[: result.test.y.shape[1]]
-    return {part: {name: centred(name, target) for name in names} for part, target in targets}
+    parts = fitted(result.models[names[0]]).components
+    return {part: {name: centred(name, MEASURE_OF[part]) for name in names} for part in parts}
 
 
 def _mirror(X: pd.DataFrame, size: int) -> pd.DataFrame:
@@ -177,8 +184,8 @@ def _mirror(X: pd.DataFrame, size: int) -> pd.DataFrame:
     distance = np.zeros(len(samples))
     for _, column in X.items():
         band, labels, is_ordered = feature_bands(column, np.ones(len(X)))
-        gaps = np.eye(len(labels))[band[samples]].mean(axis=1) - np.bincount(band) / len(X)
-        distance += np.square(gaps.cumsum(axis=1) if is_ordered else gaps).sum(axis=1)
+        excess = np.eye(len(labels))[band[samples]].mean(axis=1) - np.bincount(band) / len(X)
+        distance += np.square(excess.cumsum(axis=1) if is_ordered else excess).sum(axis=1)
     return X.iloc[samples[distance.argmin()]]
 
 

@@ -12,6 +12,7 @@ from fs_keras.export import read_tariff
 from fs_keras.models import Tariff
 from fs_keras.models.core._base import fitted
 from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._frames import column_names
 from fs_keras.portfolio._schema import Factor
 
 _LARGE_JUMP, _SMALL_TURN, _SAME_PRICE = 1.25, 1.01, 1e-9
@@ -20,11 +21,13 @@ _LARGE_JUMP, _SMALL_TURN, _SAME_PRICE = 1.25, 1.01, 1e-9
 def steps(tariff: Tariff) -> pd.DataFrame:
     """List the large jumps and the reversals between neighbours in the ordered one-way tables."""
     features = fitted(tariff).trained_features
-    ordered = [own.name for own in features if not isinstance(own, Factor) or own.ordered]
+    ordered = [
+        feature.name for feature in features if not isinstance(feature, Factor) or feature.ordered
+    ]
     rows = []
     for part, tables in tariff.tables_.items():
         for name in (name for name in ordered if name in tables):
-            # The last line is that of a gap or an unseen level.
+            # The last line is that of a missing value or an unseen level.
             relativity = tables[name].relativity.iloc[:-1]
             relativity, direction = relativity[relativity.index != "(missing)"], 0.0
             for (low, before), (high, after) in pairwise(relativity.items()):
@@ -45,9 +48,12 @@ def statements(tariff: Tariff, book: Portfolio) -> list[str]:
         f"The {part} has a base rate of {rate:.6g}, and {tariff.n_cells_[part]:,} cells."
         for part, rate in tariff.base_rates_.items()
     ]
+    columns = fitted(tariff).roles.columns
     lines += [
         f"Prices never {'fall' if sign > 0 else 'rise'} as {name} rises."
-        for name, sign in (tariff.monotone or {}).items()
+        for column, sign in (tariff.monotone or {}).items()
+        for name in column_names([column], columns)
+        if sign
     ] or ["No feature is constrained to be monotone."]
     settings = {
         "These bands were fixed": tariff.bands,
@@ -68,10 +74,11 @@ def _export_check(tariff: Tariff, book: Portfolio, suffix: str) -> str:
             tariff.export(path := Path(folder, f"tariff{suffix}"))
         except ValueError as error:
             return f"There is no {suffix} export. {error}"
-        ours, theirs = (own.predict(book.X, 1.0) for own in (tariff, read_tariff(path)))
-    gap = np.abs(theirs / ours - 1).max()
-    verb = "give" if gap < _SAME_PRICE else "DO NOT give"
+        ours, theirs = (model.predict(book.X, 1.0) for model in (tariff, read_tariff(path)))
+    difference = np.abs(theirs / ours - 1).max()
+    verb = "give" if difference < _SAME_PRICE else "DO NOT give"
     return (
         f"The tables of the {suffix} export, read back, {verb} "
-        f"the model's prices for all {len(book):,} policies. The largest relative gap is {gap:.0e}."
+        f"the model's prices for all {len(book):,} policies. "
+        f"The largest relative difference is {difference:.0e}."
     )

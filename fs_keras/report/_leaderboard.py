@@ -10,7 +10,7 @@ from fs_keras.comparison._scores import SCORE_TITLES
 from fs_keras.report._text_table import TextTable
 
 _WIDTH = 80
-_TIE_NOTE = "Lower is better. A tie is a gap whose paired 95% interval holds zero: it may be noise."
+_TIE_NOTE = "Lower is better. A tie is a difference whose paired 95% interval holds zero."
 
 
 def leaderboard_text(comparison: Comparison) -> str:
@@ -49,17 +49,17 @@ def rankings(table: pd.DataFrame) -> dict[str, list[list[str]]]:
         shown = {"Deviance": column, "Capped": f"{score}_capped_deviance"}
         shown = {title: name for title, name in shown.items() if name in table}
         digits = min(max(4 - math.floor(math.log10(ranked[column].min() or 1)), 0), 5)
-        result[score] = [["Model", *shown, "Gap (95% interval)", "", heading]]
+        result[score] = [["Model", *shown, "Difference (95% interval)", "", heading]]
         for name, row in ranked.iterrows():
-            gap, low, high = (
+            excess, low, high = (
                 f"{row[f'{score}_gap{end}']:.{digits}f}" for end in ("", "_low", "_high")
             )
             verdict = row[f"{score}_verdict"]
-            interval = "" if verdict == "best" else f"{gap} ({low}, {high})"
+            interval = "" if verdict == "best" else f"{excess} ({low}, {high})"
             result[score].append(
                 [
                     str(name),
-                    *(f"{row[own]:.{digits}f}" for own in shown.values()),
+                    *(f"{row[heading]:.{digits}f}" for heading in shown.values()),
                     interval,
                     verdict,
                     describe(row),
@@ -75,7 +75,7 @@ def capping_notes(comparison: Comparison) -> list[str]:
     if not (caps := comparison.settings.get("large_losses")):
         return []
     return [
-        "Gaps in severity and cost are in the capped deviance, so that one claim cannot decide "
+        "Severity and cost are compared on the capped deviance, so that one claim cannot decide "
         f"them. It caps an average claim at {caps['severity']['cap']:,.0f} and a policy's total at "
         f"{caps['cost']['cap']:,.0f}, the training 99th percentiles, and loads the excess back."
     ]

@@ -6,6 +6,7 @@ import pandas as pd
 from fs_keras.models import GLM, FrequencySeverityModel, FusedNet, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
 from fs_keras.models.core._fitted import Fitted
+from fs_keras.portfolio._bands import distinct_labels
 from fs_keras.portfolio._schema import Factor
 
 _POINTS = 9
@@ -14,7 +15,7 @@ _POINTS = 9
 def model_text(model: FrequencySeverityModel) -> str:
     """Return a model's tables, its coefficients, or else its relativities."""
     fit, blocks = fitted(model), [repr(model)]
-    for part in fit.parts:
+    for part in fit.components:
         if isinstance(model, Tariff):
             rate, cells = model.base_rates_[part], model.n_cells_[part]
             blocks.append(f"{part.upper()}: a base rate of {rate:.6g}, and {cells} cells")
@@ -38,7 +39,7 @@ def _around_typical(fit: Fitted, part: str, column: int) -> pd.DataFrame:
     """Vary one feature of the policy that has every median and every commonest level."""
     typical = [
         f.median if not isinstance(f, Factor) else 0 if shares is None else shares.argmax()
-        for f, shares in zip(fit.features, fit.frequency.shares, strict=True)
+        for f, shares in zip(fit.features, fit.components["frequency"].shares, strict=True)
     ]
     feature = fit.features[column]
     if isinstance(feature, Factor):
@@ -49,10 +50,10 @@ def _around_typical(fit: Fitted, part: str, column: int) -> pd.DataFrame:
                 np.linspace(0, 2, _POINTS), [0, 1, 2], [feature.low, feature.median, feature.high]
             )
         )
-        labels = [f"{value:g}" for value in values]
+        labels = distinct_labels(values)
     codes = np.tile(np.array(typical, float), (len(values) + 1, 1))
     codes[1:, column] = values
-    log = fit.parts[part].log_mean(codes).reshape(len(codes), -1)[:, 0]
+    log = fit.components[part].log_mean(codes).reshape(len(codes), -1)[:, 0]
     return pd.DataFrame(
         {"relativity": np.exp(log[1:] - log[0])}, pd.Index(labels, name=feature.name)
     )

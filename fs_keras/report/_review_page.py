@@ -45,7 +45,7 @@ def render_review(result: Review) -> str:
 
 
 def _pictures(result: Review) -> dict[str, list[Picture]]:
-    features = {own.name: own for own in fitted(result.model).features}
+    features = {feature.name: feature for feature in fitted(result.model).features}
     reviewed = list(result.by_factor.index.unique(0))
     names = [
         n
@@ -60,7 +60,7 @@ def _pictures(result: Review) -> dict[str, list[Picture]]:
                 result.by_factor.xs(name).xs(measure),
                 name,
                 measure,
-                not isinstance(own := features[name], Factor) or own.ordered,
+                not isinstance(feature := features[name], Factor) or feature.ordered,
             )
             for name in names[:MOST_FACTOR_PLOTS]
             for measure in ("count", "cost")
@@ -140,7 +140,7 @@ def _experience_tables(result: Review) -> dict[str, TextTable]:
 
 
 def _price_tables(result: Review) -> dict[str, TextTable]:
-    caps = [f"±{cap:.0%}" if cap < np.inf else "none" for cap in result.caps.index]
+    caps = [f"±{100 * cap:.4g}%" if cap < np.inf else "none" for cap in result.caps.index]
     moves = result.largest_moves
     ids = list(moves.columns[: moves.columns.get_loc("current")])[:2]
     return {

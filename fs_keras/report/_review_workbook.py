@@ -25,7 +25,11 @@ if TYPE_CHECKING:
 
 def write_review_workbook(result: Review, path: PathLike) -> None:
     """Write the answers, and then a sheet for each frame. The prices have a file of their own."""
-    frames = {own.name: getattr(result, own.name) for own in fields(result) if own.name != "prices"}
+    frames = {
+        field.name: getattr(result, field.name)
+        for field in fields(result)
+        if field.name != "prices"
+    }
     frames["reconciliation"] = result.portfolio.reconciliation
     if isinstance(result.model, Tariff):
         frames["jumps"] = steps(result.model)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from fs_keras._atomic import PathLike, write_text
-from fs_keras._warnings import caution
+from fs_keras._warnings import warn
 from fs_keras.comparison import Comparison, Review
 from fs_keras.files.writing._table_writer import write_table
 
@@ -46,7 +46,7 @@ def save_review(result: Review, folder: PathLike) -> None:
             [result.prices.reset_index(names=names, allow_duplicates=True)], folder / "prices.csv"
         )
     elif (folder / "prices.csv").exists():
-        caution(f"'{folder / 'prices.csv'}' is not from this review, which has no current price.")
+        warn(f"'{folder / 'prices.csv'}' is not from this review, which has no current price.")
     write_text(folder / "report.html", page)
 
 

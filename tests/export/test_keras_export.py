@@ -143,7 +143,7 @@ def test_files_give_the_prices_in_a_process_without_this_package(book, tmp_path)
 
 
 def test_a_misleading_name_or_a_full_folder_is_pointed_out(book, tmp_path):
-    with pytest.warns(UserWarning, match="call `export`"):
+    with pytest.warns(UserWarning, match="use `export`"):
         fitted("glm", book).save(tmp_path / "x.keras")
     assert isinstance(fsk.load_model(tmp_path / "x.keras"), fsk.GLM)
     with pytest.raises(FileExistsError, match="something else"):

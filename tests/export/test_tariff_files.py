@@ -102,7 +102,7 @@ def test_an_edit_changes_the_price_and_rebalancing_restores_the_total(tariff, bo
     [
         ("F driver_age", {"C6": "high"}, "Cell C6 of sheet 'F driver_age' must hold a number"),
         ("F driver_age", {"C6": -1}, "Cell C6 .* must be a positive"),
-        ("F driver_age", {"B5": 10}, "Cell A6 .* leaves a gap"),
+        ("F driver_age", {"B5": 10}, "Cell A6 .* leaves a hole"),
         ("F driver_age", {"A5": 10}, "Cell A5 .* must be blank"),
         ("F region", {"K5": 99}, "Cell K5 .* has no relativity"),
         ("Base rates", {"B2": None}, "Cell B2 .* is blank"),
@@ -120,7 +120,7 @@ def test_the_long_table_survives_a_spreadsheet_and_names_a_bad_line(tariff, poli
     table.to_csv(path, sep=";", decimal=",", index=False, encoding="utf-8-sig")
     assert_allclose(prices(fsk.read_tariff(path), policies), prices(tariff, policies))
     table.drop(3).to_csv(path, index=False)
-    with pytest.raises(ValueError, match=r"Line 5, column 'from_1'.* a gap"):
+    with pytest.raises(ValueError, match=r"Line 5, column 'from_1'.* a hole"):
         fsk.read_tariff(path)
 
 

@@ -188,8 +188,8 @@ def test_identifiers_dates_and_leaks_are_pointed_out(book, tmp_path):
     result = read(tmp_path, table.to_csv(), amount=None, exposure=None)
     assert list(result.X) == ["power", "density", "Average"]
     assert [note.split(".")[0] for note in result.notes[1:]] == [
-        "Not used as features, being dates: Start",
-        "Not used as features, being identifiers: IDpol, Plate",
+        "Columns of dates are not used as features: Start",
+        "Columns of identifiers are not used as features: IDpol, Plate",
         "Column 'Average' gives away which policies had a claim",
     ]
 
@@ -200,7 +200,7 @@ def test_a_claim_file_is_joined_and_its_disagreements_reported(tmp_path):
     claims.write_text("ID;Paid\n1;10,5\n1;20\n1e+05;7\n9;99\n")
     book = read(tmp_path, policies, claims=claims, **options)
     assert book.y.to_numpy().tolist() == [[2, 30.5], [0, 0], [1, 7]]
-    assert "No policy matches 1 claim, worth 99. Left out: line 5" in book.notes[1]
+    assert "match no policy are left out: 1 claim (99 in total), on line 5" in book.notes[1]
     assert "For 1 policy, column 'N' differs" in book.notes[2]
     with pytest.raises(ValueError, match="'Id' must differ between policies"):
         read(tmp_path, policies + "001,35,0\n", claims=claims, **options)

@@ -33,8 +33,8 @@ def arguments(function):
 
 def members(cls):
     """Return the public attributes that the class has from this package."""
-    own = [base for base in cls.__mro__ if base.__module__.startswith("fs_keras")]
-    names = {name for base in own for name in vars(base)}
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("fs_keras")]
+    names = {name for base in ours for name in vars(base)}
     names |= (
         {field.name for field in dataclasses.fields(cls)}
         if dataclasses.is_dataclass(cls)

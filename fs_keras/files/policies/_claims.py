@@ -1,6 +1,5 @@
 """Joining a claim file to its policies, and accounting for every line of it."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,8 +8,9 @@ import pandas as pd
 
 from fs_keras._common import Array, counted
 from fs_keras._read_options import Reading
+from fs_keras._warnings import warn
 from fs_keras.files.policies._conditions import Condition, chosen_rows
-from fs_keras.files.policies._mistakes import payment_line_doubts, warn
+from fs_keras.files.policies._mistakes import payment_line_warnings, warn_of
 from fs_keras.files.policies._reconciliation import Reconciliation
 from fs_keras.files.policies._terms import Terms, as_years
 from fs_keras.files.tables._cells import as_levels, code_key, name_key
@@ -37,7 +37,9 @@ class ClaimFile:
         """Return each claim's policy and amount, and the faults of the policies' rows."""
         year = self._year_column(policies, terms)
         keys = [name for name in self.reading.id if name != year]
-        own, theirs = _joint_keys(policies[keys], self.cells[[self._find(key) for key in keys]])
+        policy_keys, theirs = _joint_keys(
+            policies[keys], self.cells[[self._find(key) for key in keys]]
+        )
         lines = pd.DataFrame({"key": theirs, "amount": self._amounts()}, self.cells.index)
         self.reconciliation.enter(IN_THE_FILES, claims=len(lines), amount=lines.amount.sum())
         if self.reading.claim_date is not None:
@@ -45,29 +47,34 @@ class ClaimFile:
             lines["day"] = self.file.dates.read(self.cells[[name]])[name]
         chosen = chosen_rows(where, self.file, self.cells)
         lines = self._without(lines, ~chosen, f"Claims outside {', '.join(map(str, where))}")
-        is_orphan = ~lines.key.isin(own[own >= 0]).to_numpy()
+        is_orphan = ~lines.key.isin(policy_keys[policy_keys >= 0]).to_numpy()
         if len(lines) and is_orphan.all():
             raise ValueError(f"No claim of '{self.file.name}' matches a policy by {keys}.")
-        lines = self._without(lines, is_orphan, "Claims without a policy", "No policy matches")
+        lines = self._without(lines, is_orphan, "Claims without a policy", "match no policy")
         claims = self._netted(lines)
 
-        periods = _periods(own, None if year is None else as_years(policies[year]), terms)
+        periods = _periods(policy_keys, None if year is None else as_years(policies[year]), terms)
         periods = periods if "day" in claims else periods[["key", "policy"]]
         claims["policy"] = _place(claims, periods)
         is_outside = (claims.policy < 0).to_numpy()
         claims = self._without(
-            claims, is_outside, "Claims outside their policy's periods", "No period of cover holds"
+            claims,
+            is_outside,
+            "Claims outside their policy's periods",
+            "fall outside their policy's cover",
         )
         claims = self._without(claims, ~wanted[claims.policy], "Claims of policies not chosen")
         claims, faults = self._sound(claims, len(policies))
         key = ", ".join([*keys, *([year] if year else [])])
-        is_repeated = periods.drop(columns="policy").duplicated(keep=False).to_numpy() & (own >= 0)
-        faults.append(Fault(key, "have a value", "missing", own < 0))
+        is_repeated = periods.drop(columns="policy").duplicated(keep=False).to_numpy() & (
+            policy_keys >= 0
+        )
+        faults.append(Fault(key, "have a value", "missing", policy_keys < 0))
         if is_repeated[claims.policy].any():
             faults.append(Fault(key, "differ between policies", "repeated", is_repeated))
         elif (is_repeated := is_repeated & wanted).any():
             lines_of = describe_lines(is_repeated, policies.index)
-            warn([f"The key {key} is repeated ({lines_of}). Those have no claim, and are kept."])
+            warn(f"The key {key} is repeated ({lines_of}). Those have no claim, and are kept.")
         return claims[["policy", "amount"]], faults
 
     def _find(self, name: str) -> str:
@@ -98,7 +105,7 @@ class ClaimFile:
         if self.reading.claim_id is None:
             keys = [n for n in self.cells if name_key(n) in map(name_key, self.reading.id)]
             others = self.cells.loc[lines.index].drop(columns=keys)
-            warn(payment_line_doubts(others, lines.key.to_numpy(), lines.amount.to_numpy()))
+            warn_of(payment_line_warnings(others, lines.key.to_numpy(), lines.amount.to_numpy()))
             return lines.copy()
         number = as_levels(self.cells.loc[lines.index, self._find(self.reading.claim_id)]).cat.codes
         each = lines.groupby([lines.key, number.where(number >= 0, -1 - lines.index)])
@@ -132,9 +139,9 @@ class ClaimFile:
         worth = lines.amount[gone].sum()
         self.reconciliation.enter(why, claims=-gone.sum(), amount=-worth)
         if told and gone.any():
-            where = self._lines(gone, lines)
-            money = "" if self.reading.amount is None else f", worth {worth:,.0f}"
-            warn([f"{told} {counted(gone.sum(), 'claim')}{money}. Left out: {where}."])
+            where, number = self._lines(gone, lines), counted(gone.sum(), "claim")
+            money = "" if self.reading.amount is None else f" ({worth:,.0f} in total)"
+            warn(f"Claims that {told} are left out: {number}{money}, on {where}.")
         return lines[~gone].copy()
 
     def _lines(self, mask: Array, lines: pd.DataFrame) -> str:
@@ -183,9 +190,8 @@ def _place(claims: pd.DataFrame, periods: pd.DataFrame) -> Array:
         pairs = pairs[pairs.day.between(pairs["first"], pairs["last"])].sort_values("first")
         inside = pairs[pairs.day < pairs["last"]].drop_duplicates(["claim", "first", "last"])
         if shared := inside.claim[inside.claim.duplicated()].nunique():
-            warnings.warn(
+            warn(
                 f"Periods of one policy overlap at the date of {counted(shared, 'claim')}. Each "
-                "goes to the period that starts last.",
-                stacklevel=2,
+                "goes to the period that starts last."
             )
     return pairs.groupby("claim").policy.last().reindex(claims.index, fill_value=-1).to_numpy()

@@ -1,12 +1,12 @@
 """Giving a file's columns their types: inferred for a fit, or as a fitted model had them."""
 
-import warnings
 from collections import Counter
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
+from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import Spelling, as_levels, clean_text, code_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._outcomes import Fault, range_faults
@@ -51,7 +51,7 @@ def model_columns(
 
 
 def distinct_faults(faults: list[Fault]) -> list[Fault]:
-    """Keep the first fault of each cell: a word in a column of numbers is not also a gap."""
+    """Keep the first fault of each cell: a word in a column of numbers is not also missing."""
     reported: dict[str, np.ndarray] = {}
     kept = []
     for fault in faults:
@@ -96,7 +96,9 @@ def _match_levels(column: pd.Series, levels: list[str]) -> pd.Series:
         return column
     keys = list(map(key, levels))
     repeats = Counter(keys)
-    by_key = {own: level for own, level in zip(keys, levels, strict=True) if repeats[own] == 1}
+    by_key = {
+        spelled: level for spelled, level in zip(keys, levels, strict=True) if repeats[spelled] == 1
+    }
     spelling = {label: by_key.get(key(label), label) for label in strangers}
     return column.map(lambda label: spelling.get(label, label), na_action="ignore")
 
@@ -106,8 +108,7 @@ def warn_of_twin_levels(X: pd.DataFrame) -> None:
     for name, column in X.select_dtypes("category").items():
         folded = column.cat.categories.str.casefold()
         if len(twins := column.cat.categories[folded.duplicated(keep=False)]):
-            warnings.warn(
+            warn(
                 f"Column '{name}' has levels that differ only in letter case, and are kept apart: "
-                f"{', '.join(sorted(twins, key=str.casefold)[:4])}.",
-                stacklevel=2,
+                f"{', '.join(sorted(twins, key=str.casefold)[:4])}."
             )

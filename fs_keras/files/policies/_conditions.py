@@ -11,6 +11,7 @@ import pandas as pd
 from fs_keras._common import Array, listed
 from fs_keras.files.tables._cells import as_levels, clean_text, code_key, name_key
 from fs_keras.files.tables._table_file import TableFile
+from fs_keras.portfolio._values import as_decimals
 
 Where = Mapping[str, object] | Sequence[str] | str
 _ORDERINGS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
@@ -53,10 +54,10 @@ def as_conditions(where: Where | None) -> list[Condition]:
 def chosen_rows(conditions: Sequence[Condition], file: TableFile, cells: pd.DataFrame) -> Array:
     """Mark the rows that meet every condition. Several "=" on one column are alternatives."""
     masks: dict[object, Array] = {}
-    for own in conditions:
-        column = cells[file.find(own.column, cells)]
-        key = column.name if own.sign == "=" else own
-        masks[key] = masks.get(key, False) | _meets(own, column, file)
+    for condition in conditions:
+        column = cells[file.find(condition.column, cells)]
+        key = column.name if condition.sign == "=" else condition
+        masks[key] = masks.get(key, False) | _meets(condition, column, file)
     chosen = np.all([np.ones(len(cells), bool), *masks.values()], axis=0)
     if conditions and not chosen.any():
         raise ValueError(f"No row of '{file.name}' has {' and '.join(map(str, conditions))}.")
@@ -69,7 +70,7 @@ def _meets(condition: Condition, column: pd.Series, file: TableFile) -> Array:
         limit = pd.to_numeric(condition.value, errors="coerce")
         if np.isnan(limit) or is_stray.any():
             raise ValueError(f"In --where {condition}, both sides must hold numbers only.")
-        return _ORDERINGS[condition.sign](values, limit)
+        return _ORDERINGS[condition.sign](as_decimals(values), limit)
     levels = as_levels(column).cat
     keys = [code_key(label).casefold() for label in [*levels.categories, ""]]
     is_one = condition.value.casefold() in keys

@@ -1,16 +1,14 @@
 """From a policy file, and perhaps a claim file, to a Portfolio that reconciles with them."""
 
-import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from fs_keras._atomic import PathLike
 from fs_keras._common import Array, counted
 from fs_keras._read_options import Reading
+from fs_keras._warnings import warn
 from fs_keras.files.policies._claims import (
     IN_THE_FILES,
     NEGATIVE_ENTRIES,
@@ -22,7 +20,7 @@ from fs_keras.files.policies._conditions import Condition, as_conditions, chosen
 from fs_keras.files.policies._features import read_columns
 from fs_keras.files.policies._identifiers import is_named_as_identifier
 from fs_keras.files.policies._invalid import valid_rows
-from fs_keras.files.policies._mistakes import repeated_key_doubts, warn, warn_of_mistakes
+from fs_keras.files.policies._mistakes import repeated_key_warnings, warn_of, warn_of_mistakes
 from fs_keras.files.policies._reconciliation import Reconciliation
 from fs_keras.files.policies._terms import PER_YEAR, Terms, read_terms
 from fs_keras.files.tables._cells import as_levels, find_column
@@ -31,13 +29,7 @@ from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._outcomes import Fault, find_faults, premium_faults, whole_if_rounded
 
 
-def read_extract(
-    file: TableFile,
-    claim_file: TableFile | None,
-    reading: Reading,
-    exclude: Sequence[str],
-    drop_invalid: PathLike | None,
-) -> Portfolio:
+def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading) -> Portfolio:
     """Do the work of `read_portfolio`."""
     raw, reconciliation = file.read(), Reconciliation()
     cells = file.named(raw)
@@ -49,7 +41,7 @@ def read_extract(
     wanted = chosen_rows(on_policies, file, cells)
     terms = read_terms(file, cells, reading.start, reading.end, reading.age)
     cells = cells.assign(**terms.ages)
-    X, numbers, faults = read_columns(file, cells, reading, _number_columns(reading), exclude)
+    X, numbers, faults = read_columns(file, cells, reading, _number_columns(reading))
     outcomes = _outcomes(numbers, terms, reading)
 
     claims, filed = None, outcomes if claim_file is None else outcomes[["exposure"]]
@@ -71,7 +63,7 @@ def read_extract(
         is_blank = labels["period"].isna().to_numpy()
         faults.append(Fault(str(reading.period), "have a value", "missing", is_blank))
     faults = distinct_faults([fault._replace(rows=fault.rows & wanted) for fault in faults])
-    kept = valid_rows(faults, outcomes, raw, file, wanted, drop_invalid)
+    kept = valid_rows(faults, outcomes, raw, file, wanted, reading.drop_invalid)
     reconciliation.enter_policies("Impossible rows", outcomes[wanted & ~kept])
 
     X = _without_traces(X[kept], on_policies, reading)
@@ -89,10 +81,10 @@ def read_extract(
     )
     warn_of_twin_levels(X)
     if reading.id and claim_file is None and reading.group is None:
-        warn(repeated_key_doubts(cells.loc[kept, reading.id].apply(as_levels)))
+        warn_of(repeated_key_warnings(cells.loc[kept, reading.id].apply(as_levels)))
     warn_of_mistakes(book, reading, [*reading.features, *reading.categorical, *reading.age])
     book.reconciliation = reconciliation.close(book)
-    # A choice of periods is about this file, and the next will have others.
+    # A choice of periods, like the names of files, is about this extract and not the next.
     lasting = [c for c in on_policies if not c.is_on([*reading.id, reading.period or ""])]
     book.reading = replace(
         reading,
@@ -100,6 +92,9 @@ def read_extract(
         features=list(X.columns),
         categorical=list(X.select_dtypes("category").columns),
         covers_end=terms.covers_end,
+        claims=None,
+        exclude=(),
+        drop_invalid=None,
         **file.form,
     )
     return book
@@ -109,7 +104,9 @@ def _as_headed(reading: Reading, file: TableFile, cells: pd.DataFrame) -> Readin
     """Spell each column as the policy file does."""
     roles = ["count", "average", "exposure", "premium", "start", "end"]
     roles += [] if reading.has_claim_file else ["amount"]
-    names = {role: file.find(own, cells) for role in roles if (own := getattr(reading, role))}
+    names = {
+        role: file.find(heading, cells) for role in roles if (heading := getattr(reading, role))
+    }
     if len(set(names.values())) < len(names):
         raise ValueError(f"One column cannot play two roles: {names}.")
     if taken := set(reading.age) & set(cells.columns):
@@ -118,9 +115,9 @@ def _as_headed(reading: Reading, file: TableFile, cells: pd.DataFrame) -> Readin
     found: dict = {
         **names,
         **{
-            role: file.find(own, cells)
+            role: file.find(heading, cells)
             for role in ("group", "period")
-            if (own := getattr(reading, role))
+            if (heading := getattr(reading, role))
         },
         "id": [file.find(name, cells) for name in reading.id],
         "age": {feature: file.find(name, cells) for feature, name in reading.age.items()},
@@ -136,13 +133,13 @@ def _sides(
     """Return the conditions on policies, and those on claims. A key's column is the policies'."""
     conditions = as_conditions(reading.where)
     theirs = [
-        own
-        for own in conditions
+        test
+        for test in conditions
         if claims is not None
-        and own.is_on(claims.columns)
-        and not own.is_on([*reading.id, reading.period or ""])
+        and test.is_on(claims.columns)
+        and not test.is_on([*reading.id, reading.period or ""])
     ]
-    return [own for own in conditions if own not in theirs], theirs
+    return [test for test in conditions if test not in theirs], theirs
 
 
 def _number_columns(reading: Reading) -> list[str]:
@@ -189,11 +186,10 @@ def _total_onto(
 ) -> None:
     count = np.bincount(claims.policy, minlength=len(outcomes)).astype(float)
     if "count" in outcomes and (differs := wanted & (outcomes["count"] != count).to_numpy()).any():
-        warnings.warn(
+        warn(
             f"For {counted(differs.sum(), 'policy', 'policies')}, column '{reading.count}' differs "
             "from the number of claims in the claim file, which is used: "
-            f"{describe_lines(differs, outcomes.index)}.",
-            stacklevel=2,
+            f"{describe_lines(differs, outcomes.index)}."
         )
     outcomes["count"] = count
     if reading.amount is not None:
@@ -223,13 +219,14 @@ def _labels(file: TableFile, cells: pd.DataFrame, reading: Reading) -> dict[str,
 def _without_traces(X: pd.DataFrame, where: list[Condition], reading: Reading) -> pd.DataFrame:
     """Drop the levels that only other rows had, and a column that `where` has made constant."""
     levels = {
-        n: own.cat.remove_unused_categories() for n, own in X.select_dtypes("category").items()
+        n: column.cat.remove_unused_categories()
+        for n, column in X.select_dtypes("category").items()
     }
-    is_chosen_by = [name for name in X if any(own.is_on([name]) for own in where)]
+    is_chosen_by = [name for name in X if any(test.is_on([name]) for test in where)]
     constant = [n for n in is_chosen_by if X[n].nunique() < 2 and n not in reading.features]
     return X.assign(**levels).drop(columns=constant)
 
 
 def _renumbered(claims: pd.DataFrame, kept: Array) -> pd.DataFrame:
-    own = claims[kept[claims.policy]]
-    return own.assign(policy=(np.cumsum(kept) - 1)[own.policy])
+    remaining = claims[kept[claims.policy]]
+    return remaining.assign(policy=(np.cumsum(kept) - 1)[remaining.policy])

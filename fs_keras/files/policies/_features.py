@@ -1,12 +1,12 @@
 """Choosing and typing a file's features."""
 
-import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from fnmatch import fnmatchcase
 
 import pandas as pd
 
 from fs_keras._read_options import Reading
+from fs_keras._warnings import warn
 from fs_keras.files.policies._columns import infer_columns
 from fs_keras.files.policies._identifiers import is_identifier
 from fs_keras.files.tables._cells import find_column
@@ -17,11 +17,7 @@ from fs_keras.portfolio._outcomes import Fault
 
 
 def read_columns(
-    file: TableFile,
-    cells: pd.DataFrame,
-    reading: Reading,
-    numbers: Collection[str],
-    exclude: Sequence[str],
+    file: TableFile, cells: pd.DataFrame, reading: Reading, numbers: Collection[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[Fault]]:
     """Return the features, the columns of `numbers`, and the faults of words among numbers."""
     chosen, marked = reading.features, reading.categorical
@@ -30,7 +26,9 @@ def read_columns(
         raise ValueError(f"Column '{reused.pop()}' is {kind}, and cannot be a feature too.")
     labels = {*reading.id, reading.group, reading.period} - set(marked)
     taken = {*numbers, *labels, reading.start, reading.end, *reading.age.values()}
-    excluded = [own for name in exclude for own in _matching(name, cells.columns, file.name)]
+    excluded = [
+        match for name in reading.exclude for match in _matching(name, cells.columns, file.name)
+    ]
     offered = dict.fromkeys(chosen or [name for name in cells if name not in taken])
     candidates = [file.find(name, cells) for name in offered if name not in excluded]
     dates = [name for name in candidates if name not in marked and is_date(name, cells[name])]
@@ -47,8 +45,7 @@ def read_columns(
         advice += f" To keep its rows together in every split, set --group {repeating[0]}."
     for kind, names, hint in (("dates", dates, ""), ("identifiers", keys, advice)):
         if names:
-            message = f"Not used as features, being {kind}: {', '.join(names)}.{hint}"
-            warnings.warn(message, stacklevel=2)
+            warn(f"Columns of {kind} are not used as features: {', '.join(names)}.{hint}")
     X = table[[name for name in candidates if name not in keys]]
     for name, column in X.select_dtypes("category").items():
         check_limit(len(column.cat.categories), MOST_LEVELS, f"Column '{name}'", "levels")
@@ -58,5 +55,7 @@ def read_columns(
 def _matching(name: str, columns: Collection[str], source: str) -> list[str]:
     """Return the column of this name, or those that a pattern such as Prem* matches."""
     is_pattern = "*" in name and name not in columns
-    found = [own for own in columns if is_pattern and fnmatchcase(own.lower(), name.lower())]
+    found = [
+        column for column in columns if is_pattern and fnmatchcase(column.lower(), name.lower())
+    ]
     return found or [find_column(name, columns, source)]

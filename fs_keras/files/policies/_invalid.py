@@ -1,12 +1,11 @@
 """Refusing impossible rows, or setting a few of them aside."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from fs_keras._atomic import PathLike
 from fs_keras._common import Array, counted
+from fs_keras._warnings import warn
 from fs_keras.files.policies._columns import refuse_lines
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
@@ -52,10 +51,10 @@ def valid_rows(
     ]
     if path is None or too_many:
         advice = (
-            f"That is {' and '.join(too_many)}: too much for --drop-invalid. Mend them, or choose "
-            "rows with --where."
+            f"That is {' and '.join(too_many)}: too much for --drop-invalid. Correct them, or "
+            "choose rows with --where."
             if too_many
-            else "Mend them, or go on without them with --drop-invalid."
+            else "Correct them, or go on without them with --drop-invalid."
         )
         causes = dict.fromkeys(_CAUSES[f.rule] for f in faults if f.rule in _CAUSES)
         refuse_lines(faults, raw.index, file, " ".join([*causes, advice]))
@@ -65,9 +64,8 @@ def valid_rows(
     why = pd.DataFrame({raw.index.name: raw.index, "problem": reasons}, raw.index)
     write_table([pd.concat([why, raw], axis=1)[invalid]], path)
     worth = f", worth {outcomes.amount[invalid].sum():,.0f}" if "amount" in outcomes else ""
-    warnings.warn(
+    warn(
         f"Left out, and written to '{path}': {counted(invalid.sum(), 'impossible row')}. "
-        f"With that go {counted(round(lost['claims'][0]), 'claim')}{worth}.",
-        stacklevel=2,
+        f"With that go {counted(round(lost['claims'][0]), 'claim')}{worth}."
     )
     return wanted & ~invalid

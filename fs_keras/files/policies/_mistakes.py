@@ -1,7 +1,6 @@
 """Likely mistakes in naming a file's columns. Each gets one warning, with the flag to settle it."""
 
 import re
-import warnings
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy import stats
 
 from fs_keras._common import Array, counted
 from fs_keras._read_options import Reading
+from fs_keras._warnings import warn
 from fs_keras.files.policies._identifiers import is_named_as_identifier
 from fs_keras.files.tables._cells import clean_text, name_words
 from fs_keras.portfolio import Portfolio
@@ -22,9 +22,9 @@ _FEWEST_ROWS, _MOST_CODES = 50, 30
 def warn_of_mistakes(book: Portfolio, reading: Reading, meant: Collection[str]) -> None:
     """Look over what was read. The user has `meant` some features as they are, by naming them."""
     count, exposure = book.y["count"].to_numpy(), book.exposure.to_numpy()
-    doubts = [*_average_as_amount(book, reading)]
+    suspicions = [*_average_as_amount(book, reading)]
     if reading.exposure is not None:
-        doubts += unit_doubts(book.exposure, reading.exposure_unit, count)
+        suspicions += unit_warnings(book.exposure, reading.exposure_unit, count)
     columns: dict[str, list[str]] = {}
     for name, column in book.X.items():
         found = [*_leak(column, count, exposure)]
@@ -32,22 +32,22 @@ def warn_of_mistakes(book: Portfolio, reading: Reading, meant: Collection[str]) 
             if reading.exposure is None and reading.end is None:
                 found += _forgotten_exposure(column, count)
             found += [*_premium(column), *_repeating_key(column), *_codes(column, count, exposure)]
-        for doubt in found[:1]:
-            columns.setdefault(doubt, []).append(name)
-    for doubt, (first, *others) in columns.items():
+        for suspicion in found[:1]:
+            columns.setdefault(suspicion, []).append(name)
+    for suspicion, (first, *others) in columns.items():
         also = f" The same goes for {', '.join(others)}." * bool(others)
-        doubts.append(f"Column '{first}' {doubt}{also}")
-    warn(doubts)
+        suspicions.append(f"Column '{first}' {suspicion}{also}")
+    warn_of(suspicions)
 
 
-def warn(doubts: Collection[str]) -> None:
-    """Give each doubt as a warning."""
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+def warn_of(messages: Collection[str]) -> None:
+    """Give each message as a warning."""
+    for message in messages:
+        warn(message)
 
 
-def unit_doubts(years: pd.Series, unit: str, count: Array | None = None) -> list[str]:
-    """Doubt an exposure, already turned into years, that seems to have been in another unit."""
+def unit_warnings(years: pd.Series, unit: str, count: Array | None = None) -> list[str]:
+    """Point out an exposure, already turned into years, that seems to be in another unit."""
     if years.isna().all():
         return []
     top, is_whole = years.quantile(0.95), bool((years.dropna() % 1 == 0).all())
@@ -66,8 +66,8 @@ def unit_doubts(years: pd.Series, unit: str, count: Array | None = None) -> list
     ] * (likely is not None)
 
 
-def repeated_key_doubts(keys: pd.DataFrame) -> list[str]:
-    """Doubt rows that share a policy key, and that a split would part."""
+def repeated_key_warnings(keys: pd.DataFrame) -> list[str]:
+    """Point out rows that share a policy key, and that a split would part."""
     repeats = int(keys.dropna().duplicated().sum())
     return [
         f"The key {', '.join(keys.columns)} comes again in {counted(repeats, 'row')}. To keep one "
@@ -75,8 +75,8 @@ def repeated_key_doubts(keys: pd.DataFrame) -> list[str]:
     ] * bool(repeats)
 
 
-def payment_line_doubts(others: pd.DataFrame, policy: Array, amount: Array) -> list[str]:
-    """Doubt a claim file, read without `claim_id`, whose lines seem to be payments."""
+def payment_line_warnings(others: pd.DataFrame, policy: Array, amount: Array) -> list[str]:
+    """Point out a claim file, read without `claim_id`, whose lines seem to be payments."""
     for name, column in others.items():
         labels = column.map(clean_text)
         pairs = pd.DataFrame({"policy": policy, "label": labels.to_numpy()})[(labels != "").values]

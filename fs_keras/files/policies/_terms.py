@@ -47,7 +47,7 @@ def read_terms(
         return Terms(None, None, covers_end, {}, [])
     start, end = file.find(start, cells), end and file.find(end, cells)
     births = {feature: file.find(name, cells) for feature, name in age.items()}
-    years = {name: own for name in births.values() if (own := as_years(cells[name])) is not None}
+    years = {name: year for name in births.values() if (year := as_years(cells[name])) is not None}
     dated = [n for n in dict.fromkeys([start, end, *births.values()]) if n and n not in years]
     days, faults = file.dates.read(cells[dated]), []
     for name in dated:

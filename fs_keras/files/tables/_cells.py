@@ -39,8 +39,8 @@ _GROUPING = " '’\xa0\u202f\u2009"
 
 
 def _number_pattern(decimal: str, thousands: str) -> str:
-    gap = f"[{thousands}{_GROUPING}]"
-    grouped = rf"[1-9][0-9]{{0,2}}(?:{gap}[0-9]{{2,3}})*{gap}[0-9]{{3}}"
+    space = f"[{thousands}{_GROUPING}]"
+    grouped = rf"[1-9][0-9]{{0,2}}(?:{space}[0-9]{{2,3}})*{space}[0-9]{{3}}"
     digits = rf"(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
     return rf"[+-]?(?:(?:{digits})(?:[eE][+-]?[0-9]+)?|[iI]nf)"
 
@@ -154,7 +154,7 @@ class Spelling:
         digits = self.text[self.fits[decimal]].str.replace(
             f"[^0-9a-zA-Z+{decimal}-]", "", regex=True
         )
-        values = np.full(len(self.text) + 1, np.nan)  # the last serves the code -1 of a gap
+        values = np.full(len(self.text) + 1, np.nan)  # the last is for a blank's code, -1
         values[:-1][self.fits[decimal]] = digits.str.replace(",", ".").astype(float)
         values[:-1][self.is_percent] /= 100
         values[:-1][self.is_typed] = self.typed
@@ -200,11 +200,13 @@ class NumberReader:
             s.proven_mark for s in spelled.values() if isinstance(s, Spelling) and s.proven_mark
         }
         results = {}
-        for name, own in spelled.items():
-            if isinstance(own, Spelling):
-                results[name] = own.numbers(self.decimal or own.proven_mark or self._file_mark(own))
+        for name, spelling in spelled.items():
+            if isinstance(spelling, Spelling):
+                results[name] = spelling.numbers(
+                    self.decimal or spelling.proven_mark or self._file_mark(spelling)
+                )
             else:
-                values = own.to_numpy(float, na_value=np.nan)
+                values = spelling.to_numpy(float, na_value=np.nan)
                 results[name] = np.where(np.isinf(values), np.nan, values), np.isinf(values)
         return results
 

@@ -1,7 +1,6 @@
 """Dates in any common spelling. A day and a month that could be swapped are never guessed."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from datetime import date, timedelta
 
@@ -10,23 +9,12 @@ import pandas as pd
 from pandas.api import types
 
 from fs_keras._common import Array
+from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import clean_text, name_words
+from fs_keras.portfolio._periods import MONTHS, month_number
 
 DATE_ORDERS = (None, "dmy", "mdy")
-# The starts of the months' names in English, French, German, Dutch, Spanish, Italian, Portuguese.
-_MONTHS = (
-    *("jan|jän|ene|gen", "feb|f[eé]v", "mar|mär|mrz|maa|mrt", "apr|avr|abr", "ma[yijg]|mei"),
-    *(
-        "jun|juin|giu",
-        "jul|juil|lug",
-        "aug|ao[uû]|ago",
-        "se[pt]",
-        "o[ckut]t",
-        "nov",
-        "d[eé][cz]|dic",
-    ),
-)
-_DAY, _NAME = r"(?P<day>\d{1,2})", rf"(?P<month>(?:{'|'.join(_MONTHS)})[^\W\d]*)\.?"
+_DAY, _NAME = r"(?P<day>\d{1,2})", rf"(?P<month>(?:{'|'.join(MONTHS)})[^\W\d]*)\.?"
 _YEAR, _TIME = r"(?P<year>\d{4}|\d{2})", r"(?:[T :]\d{1,2}:\d{2}.*)?"
 _SPELLINGS = [
     re.compile(pattern + _TIME, re.IGNORECASE)
@@ -63,20 +51,20 @@ class DateReader:
     usual: str | None = None
 
     def read(self, cells: pd.DataFrame) -> dict[str, Array]:
-        """Return each column as days, with NaT for a gap and for what is no date."""
+        """Return each column as days, with NaT for a blank and for what is no date."""
         distinct = {name: pd.factorize(column) for name, column in cells.items()}
         texts = {name: list(map(clean_text, values)) for name, (_, values) in distinct.items()}
-        parts = {name: list(map(_parts, own)) for name, own in texts.items()}
-        self.order = self.order or _proven_order([p for own in parts.values() for p in own])
+        parts = {name: list(map(_parts, spellings)) for name, spellings in texts.items()}
+        self.order = self.order or _proven_order([p for parsed in parts.values() for p in parsed])
         days = {}
         for name, (codes, _) in distinct.items():
             if texts[name] and all(_DAY_NUMBER.fullmatch(text) for text in texts[name] if text):
-                own = _day_numbers(name, texts[name])
+                dates = _day_numbers(name, texts[name])
             else:
-                own = [
+                dates = [
                     self._day(name, *pair) for pair in zip(texts[name], parts[name], strict=True)
                 ]
-            days[name] = np.array([*own, None], "datetime64[D]")[codes]
+            days[name] = np.array([*dates, None], "datetime64[D]")[codes]
         return days
 
     def _day(self, column: str, text: str, parts: dict[str, str]) -> date | None:
@@ -97,9 +85,8 @@ class DateReader:
             day, month = (month, day) if order == "mdy" else (day, month)
         else:
             day, month = parts["day"], parts["month"]
-        named = (n for n, names in enumerate(_MONTHS, 1) if re.match(names, month.lower()))
         try:
-            return date(int(parts["year"]), next(named, 0) or int(month), int(day))
+            return date(int(parts["year"]), month_number(month) or int(month), int(day))
         except ValueError:
             return None
 
@@ -122,9 +109,8 @@ def _proven_order(dates: list[dict[str, str]]) -> str | None:
 
 def _day_numbers(column: str, texts: list[str]) -> list[date | None]:
     if any(texts):
-        warnings.warn(
+        warn(
             f"Column '{column}' is read as a spreadsheet's day numbers, in which 45292 is "
-            "2024-01-01. If it counts from another day, save it as YYYY-MM-DD.",
-            stacklevel=2,
+            "2024-01-01. If it counts from another day, save it as YYYY-MM-DD."
         )
     return [_SPREADSHEET_EPOCH + timedelta(int(float(text))) if text else None for text in texts]

@@ -1,8 +1,9 @@
 """The encoding of a text file."""
 
 import codecs
-import warnings
 from pathlib import Path
+
+from fs_keras._warnings import warn
 
 STRAY_BYTES = "fs_keras.cp1252"
 _MARKS = {
@@ -40,10 +41,9 @@ def detect_encoding(path: Path, name: str, usual: str | None) -> tuple[str, str]
         return "utf-8-sig", "strict"
     sound, stray = _accented_lines(path)
     if is_marked or sound > len(stray):
-        warnings.warn(
+        warn(
             f"'{name}' is UTF-8 but for stray bytes on {len(stray):,} of its lines (first: "
-            f"{stray[0]}), which are read as cp1252. Check the accents there.",
-            stacklevel=2,
+            f"{stray[0]}), which are read as cp1252. Check the accents there."
         )
         return "utf-8-sig", STRAY_BYTES
     is_usual = usual is not None and not codecs.lookup(usual).name.startswith("utf")
@@ -91,9 +91,8 @@ def _guess_code_page(block: bytes, source: str) -> str:
         name for name in _CODE_PAGES if chaos.get(name, 9) <= min(chaos.values(), default=0) + 0.1
     )
     encoding = next(plausible, "latin-1")
-    warnings.warn(
+    warn(
         f"'{source}' is not UTF-8, and is read as {encoding}. "
-        "If accents look wrong, set --encoding.",
-        stacklevel=2,
+        "If accents look wrong, set --encoding."
     )
     return encoding

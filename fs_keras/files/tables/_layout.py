@@ -1,7 +1,6 @@
 """Finding the table among a file's rows: its header, its body, and what to skip."""
 
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -9,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import clean_text, name_key
 from fs_keras.files.tables._limits import MOST_COLUMNS, check_limit
 
@@ -46,10 +46,7 @@ def read_header(lines: Iterable[Line], expected: Iterable[str], source: str) -> 
     position, _ = find_header(sample, expected)
     (line, header), body = sample[position], sample[position + 1 :]
     if position:
-        warnings.warn(
-            f"The header of '{source}' is on line {line}. What is above it is skipped.",
-            stacklevel=2,
-        )
+        warn(f"The header of '{source}' is on line {line}. What is above it is skipped.")
     header = [clean_text(cell) if not isinstance(cell, str) else cell for cell in header]
     check_limit(len(header), MOST_COLUMNS, f"'{source}'", "columns")
     if body and all(_width(cells) == len(header) + 1 for _, cells in body):
@@ -68,10 +65,9 @@ def frames(lines: Iterable[Line], header: list[str], source: str) -> Iterator[pd
 def _frame(lines: list[Line], header: list[str], source: str) -> pd.DataFrame:
     short = [number for number, cells in lines if len(cells) < _width(header)]
     if short:
-        warnings.warn(
+        warn(
             f"{len(short):,} lines of '{source}' have fewer cells than the header (first: "
-            f"{short[0]}). The rest of each is read as blank.",
-            stacklevel=2,
+            f"{short[0]}). The rest of each is read as blank."
         )
     for number, cells in lines:
         if len(cells) != len(header):

@@ -1,7 +1,6 @@
 """A file of any supported format, as chunks of its cells."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +11,7 @@ import pandas as pd
 from fs_keras._atomic import PathLike
 from fs_keras._common import check_choice
 from fs_keras._read_options import Reading
+from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import NumberReader, clean_text, find_column
 from fs_keras.files.tables._dates import DATE_ORDERS, DateReader
 from fs_keras.files.tables._delimited import Delimited
@@ -169,16 +169,14 @@ class TableFile:
             if self._earlier.sheet in (best, *others):
                 best = str(self._earlier.sheet)
             elif others and matches[best]:
-                warnings.warn(
-                    f"Sheet '{best}' is read, and not {others}. Choose with --sheet.", stacklevel=2
-                )
+                warn(f"Sheet '{best}' is read, and not {others}. Choose with --sheet.")
             return self._cells_of(workbook, best)
 
     def _parquet_chunks(self) -> Iterator[pd.DataFrame]:
         import pyarrow as pa
         from pyarrow import parquet
 
-        # Without nullable types, an integer column would change its type wherever it has a gap.
+        # Without nullable types, an integer column with a missing value would become floats.
         nullable = {pa.int64(): pd.Int64Dtype(), pa.int32(): pd.Int32Dtype()}.get
         with (
             self._reporting_damage(),

@@ -1,13 +1,13 @@
 """Skipping a line of totals, which would pass for one enormous policy."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
+from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import Spelling, clean_text
 from fs_keras.portfolio._values import is_numeric
 
@@ -25,7 +25,7 @@ def without_totals(chunks: Chunks, source: str) -> Iterator[pd.DataFrame]:
         if len(near) < 2 or not _holds_totals(near, end, whole):
             return chunk
         where = f"{chunk.index.name.capitalize()} {chunk.index[end]} of '{source}'"
-        warnings.warn(f"{where} holds totals, and is skipped.", stacklevel=2)
+        warn(f"{where} holds totals, and is skipped.")
         return chunk.iloc[:-1] if end else chunk.iloc[1:]
 
     rest = iter(chunks())
@@ -58,8 +58,8 @@ def _holds_totals(near: pd.DataFrame, end: int, whole: Chunks) -> bool:
         return False
     sums, terms = -stated[:, columns], -1
     for chunk in whole():
-        own = np.nan_to_num([_numbers(chunk.iloc[:, j]) for j in columns])
-        sums, terms = sums + own.sum(axis=2).T, terms + np.count_nonzero(own, axis=2).T
+        numbers = np.nan_to_num([_numbers(chunk.iloc[:, j]) for j in columns])
+        sums, terms = sums + numbers.sum(axis=2).T, terms + np.count_nonzero(numbers, axis=2).T
     # The total may be rounded, or be that of unrounded terms.
     is_sum = np.abs(sums - stated[:, columns]) <= np.maximum(1e-3 * sums, 0.5 * (sums > 50))
     return bool(

@@ -46,7 +46,7 @@ def write_cells(
     values: Iterable[object],
     style: "Format | None" = None,
 ) -> None:
-    """Write along a row. Nothing becomes a formula or a link, and a gap stays blank."""
+    """Write along a row. Nothing becomes a formula or a link, and NaN stays blank."""
     if row >= _MOST_ROWS:
         raise ValueError(f"A workbook holds at most {_MOST_ROWS:,} rows. Write .csv or .parquet.")
     for position, value in enumerate(values, start=column):

@@ -1,104 +1,61 @@
-"""The base of every estimator: checking, fitting, balancing and predicting, written once."""
+"""The base of every estimator: fitting, predicting, scoring and saving, written once."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from fs_keras._atomic import PathLike
-from fs_keras._common import (
-    Array,
-    Seed,
-    check_choice,
-    check_number,
-)
-from fs_keras._shortcuts import supplied
-from fs_keras._warnings import caution, warning_once
+from fs_keras._common import Array, Seed
+from fs_keras._warnings import SettingWarning, warn, warning_once
 from fs_keras.distributions import ParetoTail, TotalCost
-from fs_keras.distributions._counts import COUNT_FAMILIES
-from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.metrics._errors import COST_POWER, tweedie_deviance
 from fs_keras.models.core._dask import partitionwise
-from fs_keras.models.core._fitted import Fitted
-from fs_keras.models.fitting._baseline import Baseline
-from fs_keras.models.fitting._families import Families
-from fs_keras.models.fitting._pipeline import Given, fit_state
-from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.fitting._tails import TAILS, Tails
+from fs_keras.models.core._docstrings import describe_parameters
+from fs_keras.models.core._fitted import Fitted, Policies
+from fs_keras.models.core._pipeline import fit_state
+from fs_keras.models.core._settings import Settings
+from fs_keras.models.fitting._baseline import Baseline, Source
+from fs_keras.models.fitting._training_data import FitInputs
 from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._pricing import Pricing, Tails
 from fs_keras.models.pricing._roles import Roles
-from fs_keras.models.saving._model_file import save_model
+from fs_keras.models.saving._model_file import migrated, save_model
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._frames import Column, Table, check_same_order, column_names
+from fs_keras.portfolio._frames import Table, check_same_order
 from fs_keras.portfolio._outcomes import check_outcomes
-from fs_keras.portfolio._schema import UNKNOWN_RULES, Feature
+from fs_keras.portfolio._portfolio import check_same_length
+from fs_keras.portfolio._schema import Feature
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
 
-Model = TypeVar("Model", bound="FrequencySeverityModel")
+
+_EXPORT_SUFFIXES = (".keras", ".h5", ".onnx", ".xlsx", ".csv", ".sql")
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class FrequencySeverityModel(RegressorMixin, BaseEstimator):
+class FrequencySeverityModel(RegressorMixin, Settings):
     """A claim count N with rate λ = exposure·exp F(x), and claims of mean μ = exp(S(x) + γN).
 
-    Every estimator takes these arguments, and differs only in how it finds F and S.
-
-    Args:
-        frequency: "poisson", "zip", "negative_binomial" or "binomial".
-        severity: "gamma", "inverse_gaussian" or "normal".
-        dependent: Estimate γ. Otherwise it is 0.
-        trials: The binomial's number of trials. The default is the highest count.
-        balance: Scale counts and costs so that they add up to the training totals.
-        large_loss: Cap claims at this amount while fitting severity, and load the excess back onto
-            all policies in proportion to their cost. Unless a Portfolio gives the single claims,
-            it is each policy's average that is capped.
-        tail: "pareto" takes variances, quantiles, samples and layers from the claims' own shape
-            with a generalised Pareto tail, and not from `severity`. Prices stay as they are.
-        limit: With that tail, the most that one claim can cost.
-        categorical: Numeric columns that hold codes, by name or position.
-        unknown: "warn" prices an unseen level, a new gap or a number far out of range, with a
-            warning. "error" refuses the level, and "strict" all three.
-        exposure_column: The column of `X` that is the exposure, and no feature. scikit-learn's
-            tools then carry it everywhere.
-        fixed: A column of `X` with known relativities, which multiply the count exactly.
-        controls: Features that are fitted as usual, and held at these values in every price.
-        random_state: The seed.
+    Every estimator takes these arguments, and differs only in how it finds F and S. Claims that
+    close at nil count in both N and μ. Wherever a method takes `X`, it takes a Portfolio too, and
+    then uses that portfolio's exposure unless it is given another.
     """
 
-    frequency: str = "poisson"
-    severity: str = "gamma"
-    dependent: bool = False
-    trials: int | None = None
-    balance: bool = True
-    large_loss: float | None = None
-    tail: str | None = None
-    limit: float | None = None
-    categorical: Sequence[str | int] | None = None
-    unknown: str = "warn"
-    exposure_column: Column | None = None
-    fixed: Column | None = None
-    controls: Mapping[Column, object] | None = None
-    random_state: Seed = None
+    _features: list[Feature]
+    _components: dict[str, Part]
+    _exposure_name: str | None
+    # A model that was read from rating tables or from format 1 lacks some of these.
+    _roles: Roles | None = None
+    _tails: Tails = Tails()
+    _baseline: Baseline | None = None
+    _source: Source | None = None
 
-    if TYPE_CHECKING:  # what `fit` stores
-        _features: list[Feature] = field(init=False)
-        _frequency: Part = field(init=False)
-        _severity: Part | None = field(init=False)
-        _roles: Roles = field(init=False)
-        _exposure_name: str | None = field(init=False)
-        _baseline: Baseline | None = field(init=False)
-
-    _can_be_base: ClassVar[bool] = True
-    _is_flat_outside: ClassVar[bool] = True
     __metadata_request__fit: ClassVar = {"exposure": True}
     __metadata_request__predict: ClassVar = {"exposure": True}
     # A Pipeline's `score` passes sample_weight=None, and fails unless the name is known.
@@ -106,7 +63,7 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
 
     def fit(
         self,
-        X: Table | Portfolio,
+        X: Policies,
         y: Table | None = None,
         exposure: ArrayLike | None = None,
         *,
@@ -115,35 +72,32 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         """Fit to features `X` and outcomes `y`: the count and the total amount, or the count.
 
         Rows with the same label in `groups`, such as one policyholder's years, stay together
-        wherever the model holds rows out to validate on.
+        wherever the model holds rows out to validate on, and standard errors are clustered by it.
 
         A Portfolio alone gives all of these, with its single claims and how its file was read.
         """
         return self._fit_and_store(X, y, exposure, groups)
 
     @partitionwise
-    def predict(self, X: Table, exposure: ArrayLike | None = None) -> Array:
+    def predict(self, X: Policies, exposure: ArrayLike | None = None) -> Array:
         """Return the expected total cost, or the expected count if only counts were fitted.
 
         With γ ≠ 0 the cost is not proportional to exposure: more exposure means more claims, and
         more claims change their size.
         """
-        if fitted(self).severity is None:
-            return self.predict_count(X, exposure)
-        return self._total_cost(X, exposure).mean()
+        return np.array((fit := fitted(self)).prices(X, exposure, fit.measures[-1]))[:, 0]
 
     @partitionwise
-    def predict_count(self, X: Table, exposure: ArrayLike | None = None) -> Array:
+    def predict_count(self, X: Policies, exposure: ArrayLike | None = None) -> Array:
         """Return the expected number of claims."""
-        fit = fitted(self)
-        return fit.count(fit.encode(X), fit.exposure(X, exposure))
+        return np.array(fitted(self).prices(X, exposure, "count"))[:, 0]
 
     @partitionwise
     def predict_severity(
-        self, X: Table, exposure: ArrayLike | None = None, count: ArrayLike | None = None
+        self, X: Policies, exposure: ArrayLike | None = None, count: ArrayLike | None = None
     ) -> Array:
         """Return expected cost over expected count, or the mean claim given `count` claims."""
-        cost = self._total_cost(X, exposure)
+        cost = fitted(self).distribution(X, exposure)
         if count is not None:
             check_same_order(X, count=count)
             count = np.asarray(count, dtype=float)
@@ -154,28 +108,30 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         return cost.severity(count)
 
     @partitionwise
-    def predict_variance(self, X: Table, exposure: ArrayLike | None = None) -> Array:
+    def predict_variance(self, X: Policies, exposure: ArrayLike | None = None) -> Array:
         """Return the variance of the total cost."""
-        return self._total_cost(X, exposure).variance()
+        return fitted(self).distribution(X, exposure).variance()
 
-    def predict_quantile(self, X: Table, q: ArrayLike, exposure: ArrayLike | None = None) -> Array:
+    def predict_quantile(
+        self, X: Policies, q: ArrayLike, exposure: ArrayLike | None = None
+    ) -> Array:
         """Return the `q` quantile of the total cost. Several levels give one column each."""
-        return self._total_cost(X, exposure).quantile(q)
+        return fitted(self).distribution(X, exposure).quantile(q)
 
-    def predict_distribution(self, X: Table, exposure: ArrayLike | None = None) -> TotalCost:
+    def predict_distribution(self, X: Policies, exposure: ArrayLike | None = None) -> TotalCost:
         """Return the distribution of the total cost."""
-        return self._total_cost(X, exposure)
+        return fitted(self).distribution(X, exposure)
 
     def sample(
-        self, X: Table, n: int, exposure: ArrayLike | None = None, random_state: Seed = None
+        self, X: Policies, n: int, exposure: ArrayLike | None = None, random_state: Seed = None
     ) -> Array:
         """Draw total costs, in an array of shape (rows, n)."""
-        return self._total_cost(X, exposure).sample(n, random_state)
+        return fitted(self).distribution(X, exposure).sample(n, random_state)
 
     def score(
         self,
-        X: Table,
-        y: Table,
+        X: Policies,
+        y: Table | None = None,
         exposure: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
     ) -> float:
@@ -184,44 +140,39 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         This is the Tweedie deviance (power 1.5) of the cost, or the Poisson deviance of the count
         if `y` or the fit has counts only.
         """
-        fit = fitted(self)
+        fit, inputs = fitted(self), FitInputs.of(X, y, exposure, None)
+        X, exposure = inputs.X, inputs.exposure
         if exposure is None and fit.exposure_name and fit.roles.exposure is None:
-            caution(
+            warn(
                 "The model was fitted with exposure but is scored without. In a search or a "
                 "cross-validation, put the exposure in `X` and name it with `exposure_column`, or "
                 "call sklearn.set_config(enable_metadata_routing=True) first."
             )
         else:
             exposure = fit.exposure(X, exposure)
-        check_same_order(X, y=y)
-        outcomes = check_outcomes(y, exposure)
+        outcomes = check_outcomes(inputs.y, exposure)
+        check_same_length(len(fit.frame(X)), len(outcomes.count))
         exposure = outcomes.exposure
-        if self._severity is None or outcomes.amount is None:
+        if "cost" not in fit.measures or outcomes.amount is None:
             actual, expected, power = outcomes.count, self.predict_count(X, exposure), 1.0
         else:
             actual, expected, power = outcomes.amount, self.predict(X, exposure), COST_POWER
         weight = np.ones(len(actual)) if sample_weight is None else np.asarray(sample_weight)
         flat = outcomes.exposure * (weight @ actual) / (weight @ outcomes.exposure)
-        own, null = (
+        deviance, null = (
             tweedie_deviance(actual, mean, sample_weight, power=power) for mean in (expected, flat)
         )
-        return 1 - own / null if null > 0 else float("nan")
+        return 1 - deviance / null if null > 0 else float("nan")
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model to one file, which `fs_keras.load_model` reads."""
         check_is_fitted(self)
         save_model(self, path)
-        if (suffix := Path(path).suffix.lower()) in (
-            ".keras",
-            ".h5",
-            ".onnx",
-            ".xlsx",
-            ".csv",
-            ".sql",
-        ):
-            caution(
-                f"'{path}' is an fs_keras model file, which only `load_model` reads. Name it .fsk, "
-                f"or call `export` for a real {suffix} file."
+        if (suffix := Path(path).suffix.lower()) in _EXPORT_SUFFIXES:
+            warn(
+                f"'{path}' is an fs_keras model file, which other programs cannot read. Name it "
+                f".fsk, or use `export` for a real {suffix} file.",
+                SettingWarning,
             )
 
     def export(self, path: PathLike) -> None:
@@ -230,18 +181,22 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         A `Tariff` can be a workbook (.xlsx), one long table (.csv) or a query (.sql). A model
         without trees can be .keras, .onnx, or without a suffix a SavedModel folder.
         """
-        supplied("export_model")(self, path)
+        from fs_keras.export._formats import export_model
+
+        export_model(self, path)
 
     def to_keras(self, part: str | None = None) -> "keras.Model":
         """Return a Keras model from a dict of the raw columns and "exposure" to a dict of prices.
 
-        Its outputs are "count" and, if amounts were fitted, "severity" and "cost". A gap is NaN
-        among numbers and "" in text. It is made of Keras's own layers, and gives no warnings.
+        Its outputs are "count" and, if amounts were fitted, "severity" and "cost". A missing value
+        is NaN among numbers and "" in text. It has only Keras's own layers, and never warns.
 
         With `part`, it is that part alone, compiled with its likelihood so that it can be trained
         further. "severity" then takes "count" in place of "exposure".
         """
-        return supplied("keras_model")(self, part)
+        from fs_keras.export._keras import keras_model
+
+        return keras_model(self, part)
 
     @property
     def tables_(self) -> dict[str, dict[str, pd.DataFrame]]:
@@ -251,7 +206,7 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
     @property
     def tail_(self) -> ParetoTail | None:
         """The distribution of a claim that `tail="pareto"` fitted."""
-        return fitted(self).tails.sizes
+        return fitted(self).trained.tails.sizes
 
     @property
     def reading_(self) -> dict[str, Any]:
@@ -261,13 +216,12 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
 
     @property
     def feature_names_in_(self) -> Array:
-        """The names of the features. Those of an array are x0, x1, ..."""
-        check_is_fitted(self)
-        return np.array([feature.name for feature in self._features], dtype=object)
+        """The names of the columns that `fit` saw. Those of an array are x0, x1, ..."""
+        return np.array(fitted(self).roles.columns, dtype=object)
 
     @property
     def n_features_in_(self) -> int:
-        """The number of features."""
+        """The number of columns that `fit` saw."""
         return len(self.feature_names_in_)
 
     @property
@@ -278,12 +232,12 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
     @property
     def gamma_(self) -> float:
         """γ: each further claim multiplies a policy's mean claim by exp(γ)."""
-        return self._parts.get("severity", self._frequency).gamma
+        return [*self._parts.values()][-1].gamma
 
     @property
     def gamma_standard_error_(self) -> float | None:
         """The standard error of γ, or None where γ was not estimated."""
-        return self._parts.get("severity", self._frequency).gamma_standard_error
+        return [*self._parts.values()][-1].gamma_standard_error
 
     @property
     def dispersion_(self) -> float | None:
@@ -292,7 +246,10 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         return None if severity is None else severity.sizes.dispersion
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_frequency" in vars(self)
+        return "_components" in vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(dict(state)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -302,7 +259,7 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
 
     def _fit_and_store(
         self,
-        X: Table | Portfolio,
+        X: Policies,
         y: Table | None,
         exposure: ArrayLike | None,
         groups: ArrayLike | None,
@@ -310,41 +267,10 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
     ) -> Self:
         self._check_parameters()
         with warning_once():
-            state = fit_state(self, Given.of(X, y, exposure, groups), validation)
+            state = fit_state(self, FitInputs.of(X, y, exposure, groups), validation)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
-        self.__dict__.update(state)
+        self.__dict__.update(state, _source=Source.of(X) if isinstance(X, Portfolio) else None)
         return self
-
-    def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        """Fit a predictor to one part's rows, and return `families.complete` of it."""
-        raise NotImplementedError
-
-    def _fit_parts(
-        self, policies: Rows, claims: Rows | None, families: Families, rng: np.random.Generator
-    ) -> tuple[Part, Part | None]:
-        frequency = self._fit_part(policies, families, rng)
-        return frequency, None if claims is None else self._fit_part(claims, families, rng)
-
-    def _check_parameters(self) -> None:
-        check_choice("frequency", self.frequency, COUNT_FAMILIES)
-        check_choice("severity", self.severity, SEVERITY_FAMILIES)
-        check_choice("unknown", self.unknown, UNKNOWN_RULES)
-        check_choice("dependent", self.dependent, (True, False))
-        check_choice("balance", self.balance, (True, False))
-        if self.large_loss is not None:
-            check_number("large_loss", self.large_loss, "(0, inf]")
-        check_choice("tail", self.tail, TAILS)
-        if self.limit is not None:
-            check_number("limit", self.limit, "(0, inf)")
-            if self.tail is None:
-                raise ValueError('`limit` bounds the tail, so it needs tail="pareto".')
-        if not isinstance(self.controls, Mapping | None):
-            raise ValueError(
-                f"`controls` must be a dict such as {{'Year': 2025}}, but is {self.controls!r}."
-            )
-
-    def _categorical(self, columns: list[str]) -> list[str]:
-        return column_names(self.categorical, columns)
 
     def _saved_parameters(self) -> dict[str, object]:
         return self.get_params(deep=False)
@@ -353,21 +279,13 @@ class FrequencySeverityModel(RegressorMixin, BaseEstimator):
         """Name the fitted features that are meant to run past their training range."""
         return []
 
-    def _families(self, count: Array) -> Families:
-        highest = int(count.max(initial=1))
-        if self.trials is not None:
-            check_number("trials", self.trials, f"[{highest}, inf)", whole=True)
-        return Families(self.frequency, self.severity, self.dependent, int(self.trials or highest))
-
     @property
     def _parts(self) -> dict[str, Part]:
         check_is_fitted(self)
-        severity = {} if self._severity is None else {"severity": self._severity}
-        return {"frequency": self._frequency, **severity}
+        return self._components
 
-    def _total_cost(self, X: Table, exposure: ArrayLike | None) -> TotalCost:
-        fit = fitted(self)
-        return fit.total_cost(fit.encode(X), fit.exposure(X, exposure))
+
+describe_parameters(FrequencySeverityModel)
 
 
 def how_to_tabulate(model: FrequencySeverityModel) -> str:
@@ -378,42 +296,20 @@ def how_to_tabulate(model: FrequencySeverityModel) -> str:
     )
 
 
-def assembled(
-    model: Model,
-    features: list[Feature],
-    parts: dict[str, Part],
-    roles: Roles,
-    exposure_name: str | None,
-) -> Model:
-    """Make an estimator a fitted one, from parts that were read and not trained."""
-    model._features, model._roles, model._exposure_name = features, roles, exposure_name
-    model._frequency, model._severity = parts["frequency"], parts.get("severity")
-    return model
-
-
 def fitted(model: FrequencySeverityModel) -> Fitted:
     """Return the interface through which other folders read a fitted estimator."""
     if not isinstance(model, FrequencySeverityModel):
         raise TypeError(f"`model` must be an fs_keras estimator, but is a {type(model).__name__}.")
     check_is_fitted(model)
-    features = model._features
-    roles = vars(model).get("_roles") or Roles([feature.name for feature in features])
-    parts = {
-        name: roles.on_inputs(part, features, name == "frequency")
-        for name, part in model._parts.items()
-    }
+    roles = model._roles or Roles([feature.name for feature in model._features])
     return Fitted(
-        roles.inputs(features),
-        parts["frequency"],
-        parts.get("severity"),
+        model._features,
+        Pricing(model._components, model._tails),
         roles,
         model._exposure_name,
         model.unknown,
         model._is_flat_outside,
-        [*model._unbounded(), *([] if roles.fixed is None else [roles.fixed])],
-        features,
-        model._parts,
-        vars(model).get("_tails") or Tails(),
-        vars(model).get("_baseline"),
-        vars(model).get("_source"),
+        [*model._unbounded(), *roles.offset_columns],
+        model._baseline,
+        model._source,
     )

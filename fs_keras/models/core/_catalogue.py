@@ -5,6 +5,7 @@ from functools import partial
 
 from fs_keras._common import check_choice
 from fs_keras.models.core._base import FrequencySeverityModel
+from fs_keras.models.core._docstrings import describe_parameters
 from fs_keras.models.pricing._registry import ESTIMATORS, Class, enter
 
 MODELS: dict[str, Callable[[], FrequencySeverityModel]] = {}
@@ -14,6 +15,7 @@ def estimator(name: str | None = None, **settings: object) -> Callable[[Class], 
     """Export an estimator, let model files hold it, and offer it by `name` with these settings."""
 
     def register(cls: Class) -> Class:
+        describe_parameters(cls)
         if name is not None:
             MODELS[name] = partial(cls, **settings)
         return enter(cls, ESTIMATORS)

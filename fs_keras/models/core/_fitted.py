@@ -1,23 +1,30 @@
-"""A fitted model, as explanations, plots, reports and the command line see it."""
+"""What a fitted model offers: its inputs, its named components, and their prices.
+
+The harness, the review, Shapley values, the exports and the commands use only this.
+"""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._common import Array, describe_rows
-from fs_keras._warnings import callers, caution
+from fs_keras._common import Array
+from fs_keras._warnings import callers, warn
 from fs_keras.distributions import TotalCost
 from fs_keras.models.fitting._baseline import Baseline, Source
-from fs_keras.models.fitting._tails import Tails
+from fs_keras.models.fitting._nil_claims import nil_share_of
 from fs_keras.models.pricing._part import Part
-from fs_keras.models.pricing._roles import Roles, fixed_relativities
+from fs_keras.models.pricing._pricing import Pricing
+from fs_keras.models.pricing._roles import Roles
+from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table, check_same_order, named_as
 from fs_keras.portfolio._outcomes import check_exposure
-from fs_keras.portfolio._schema import Feature, Numeric, encode
+from fs_keras.portfolio._schema import Feature, Numeric, encode, imputed
 
+Policies = Table | Portfolio
 # These call `predict(X)` alone, even when metadata routing is on.
 _BLIND_CALLERS = (
     "sklearn.metrics",
@@ -31,120 +38,105 @@ class Fitted:
     """What turns policies into prices.
 
     Attributes:
-        features: The columns that a price depends on, which the parts read in this order.
-        severity: None if only counts were fitted.
+        trained_features, trained: As they were fitted: with the controls, and without the offsets.
         exposure_name: The name of the exposure in training, or None if there was none.
         unknown: What to do with a value that training never saw.
         is_flat: Whether numbers are held inside their training range.
         unbounded: The numeric features that have no such range.
-        trained_features, trained_parts: As they were fitted: with the controls, and without the
-            fixed relativities.
         baseline: None for a model that was read from rating tables or from format 1.
         source: None unless the model was fitted to a Portfolio.
     """
 
-    features: list[Feature]
-    frequency: Part
-    severity: Part | None
+    trained_features: list[Feature]
+    trained: Pricing
     roles: Roles
     exposure_name: str | None
     unknown: str
     is_flat: bool
     unbounded: Collection[str]
-    trained_features: list[Feature]
-    trained_parts: dict[str, Part]
-    tails: Tails
     baseline: Baseline | None
     source: Source | None
 
+    @cached_property
+    def features(self) -> list[Feature]:
+        """The columns that a price depends on, which the components read in this order."""
+        return self.roles.inputs(self.trained_features)
+
+    @cached_property
+    def components(self) -> dict[str, Part]:
+        """Each component as a function of those columns."""
+        parts, features = self.trained.components, self.trained_features
+        return {name: self.roles.on_inputs(parts[name], features, name) for name in parts}
+
     @property
-    def parts(self) -> dict[str, Part]:
-        """The parts by name."""
-        severity = {} if self.severity is None else {"severity": self.severity}
-        return {"frequency": self.frequency, **severity}
+    def pricing(self) -> Pricing:
+        """How the components make prices."""
+        return replace(self.trained, components=self.components)
+
+    @property
+    def measures(self) -> list[str]:
+        """What the model prices, such as count, severity and cost. `predict` gives the last."""
+        return self.trained.measures
 
     @property
     def names(self) -> list[str]:
         """The names of the features."""
         return [feature.name for feature in self.features]
 
-    def frame(self, X: Table) -> pd.DataFrame:
-        """Return a frame, in which the columns of an array have the names that training gave."""
-        return named_as(X, self.roles.columns, self.names)
+    def releasing(self, controls: Collection[str]) -> "Fitted":
+        """Return the model in which these controls take each policy's own values."""
+        held = {name: value for name, value in self.roles.controls.items() if name not in controls}
+        return replace(self, roles=replace(self.roles, controls=held))
 
-    def encode(self, X: Table) -> Array:
-        """Return the matrix of numbers and level codes that the parts read."""
+    def frame(self, X: Policies) -> pd.DataFrame:
+        """Return a frame, in which the columns of an array have the names that training gave."""
+        return named_as(X.X if isinstance(X, Portfolio) else X, self.roles.columns, self.names)
+
+    def encode(self, X: Policies) -> Array:
+        """Return the matrix of numbers and level codes that the components read."""
         frame = self.frame(X)
-        codes = encode(frame, self.features, self.unknown, self.unbounded)
-        if self.roles.fixed is not None:
-            fixed_relativities(frame[self.roles.fixed])
+        codes = imputed(encode(frame, self.features, self.unknown, self.unbounded), self.features)
+        self.roles.offsets_in(frame)
         for values, feature in zip(codes.T, self.features, strict=True):
             if self.is_flat and isinstance(feature, Numeric) and feature.name not in self.unbounded:
                 np.clip(values, feature.low, feature.high, out=values)
         return codes
 
-    def exposure(self, X: Table, given: ArrayLike | None) -> ArrayLike | None:
-        """Return the exposure that was given, or else that in the model's column of `X`."""
+    def exposure(self, X: Policies, given: ArrayLike | None) -> ArrayLike | None:
+        """Return the exposure that was given, or else a Portfolio's, or else that in its column."""
+        if isinstance(X, Portfolio):
+            X, given = X.X, X._stated_exposure if given is None else given
         if given is not None:
             check_same_order(X, exposure=given)
             return given
         if (name := self.roles.exposure) is not None:
             if name in (frame := self.frame(X)):
                 return frame[name]
-            caution(
-                f"`X` has no column '{name}', so prices are for one year. "
-                "Pass exposure=1 if that is meant."
+            warn(
+                f"There is no column '{name}', so prices are for one year. "
+                "If that is meant, pass exposure=1."
             )
         elif self.exposure_name and any(name.startswith(_BLIND_CALLERS) for name in callers()):
-            caution(
+            warn(
                 "The model was fitted with exposure, but scikit-learn is predicting without it, so "
                 "every policy counts as a full year. Put the exposure in `X`, and name it with "
                 "`exposure_column`."
             )
         return None
 
-    def prices(self, X: Table, exposure: ArrayLike | None = None) -> pd.DataFrame:
-        """Return each policy's expected count and, if amounts were fitted, severity and cost."""
-        codes, exposure = self.encode(X), self.exposure(X, exposure)
-        if self.severity is None:
-            return pd.DataFrame({"count": self.count(codes, exposure)})
-        cost = self.total_cost(codes, exposure)
-        count, severity = cost.count_family.mean(cost.rate), cost.severity()
-        return pd.DataFrame({"count": count, "severity": severity, "cost": count * severity})
+    def prices(
+        self, X: Policies, exposure: ArrayLike | None = None, *measures: str
+    ) -> pd.DataFrame:
+        """Return each policy's expected value of these measures, or of all."""
+        codes, measures = self.encode(X), measures or tuple(self.measures)
+        years = check_exposure(self.exposure(X, exposure), len(codes))
+        logs = self.pricing.log_means(codes, measures[-1])
+        return pd.DataFrame({name: self.pricing.price(name, logs, years) for name in measures})
 
-    def rate(self, codes: Array, exposure: ArrayLike | None) -> Array:
-        """Return λ."""
-        return check_exposure(exposure, len(codes)) * _mean(self.frequency, codes)
-
-    def count(self, codes: Array, exposure: ArrayLike | None) -> Array:
-        """Return the expected number of claims."""
-        return self.frequency.counts.mean(self.rate(codes, exposure))
-
-    def total_cost(self, codes: Array, exposure: ArrayLike | None) -> TotalCost:
+    def distribution(self, X: Policies, exposure: ArrayLike | None) -> TotalCost:
         """Return the distribution of the cost."""
-        if self.severity is None:
-            raise ValueError(
-                "This model was fitted on claim counts only, so it knows nothing of costs. "
-                "Fit it with two columns in `y`: the count and the total amount."
-            )
-        return TotalCost(
-            self.frequency.counts,
-            self.tails.sizes or self.severity.sizes,
-            self.rate(codes, exposure),
-            _mean(self.severity, codes),
-            self.severity.gamma,
-            self.tails.doubt,
-            self.tails.level_error,
-        )
-
-
-def _mean(part: Part, codes: Array) -> Array:
-    with np.errstate(over="ignore"):
-        mean = np.exp(part.log_mean(codes))
-    if not np.isfinite(mean).all():
-        overflows = ~np.isfinite(mean).reshape(len(mean), -1).all(axis=1)
-        raise ValueError(
-            f"The prediction overflows in {describe_rows(np.asarray(overflows))}, "
-            "where a feature lies far outside its training range."
-        )
-    return mean
+        codes, nil_odds = self.encode(X), self.trained.tails.nil_share
+        years = check_exposure(self.exposure(X, exposure), len(codes))
+        nil_odds = nil_odds and self.roles.on_inputs(nil_odds, self.trained_features)
+        logs = self.pricing.log_means(codes)
+        return self.pricing.distribution(logs, years, nil_share_of(nil_odds, codes))

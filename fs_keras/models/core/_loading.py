@@ -4,6 +4,7 @@ from fs_keras._atomic import PathLike
 from fs_keras.distributions._counts import CountFamily
 from fs_keras.distributions._severities import SeverityFamily
 from fs_keras.models.core._base import FrequencySeverityModel, fitted
+from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.saving._model_file import Refused, read_model
 from fs_keras.models.saving._verification import require, verify_features, verify_part
 
@@ -34,8 +35,10 @@ def load_model(path: PathLike) -> FrequencySeverityModel:
 def _verify(model: FrequencySeverityModel) -> None:
     model._check_parameters()
     verify_features(model._features)
+    require(list(model._parts) == list(MEASURE_OF)[: len(model._parts) or 1], "a part is unknown")
     for name, part in model._parts.items():
         family = CountFamily if name == "frequency" else SeverityFamily
         require(isinstance(part.family, family), f"its {name} has the wrong family")
         verify_part(part, model._features)
-    fitted(model)
+    if nil_odds := fitted(model).pricing.tails.nil_share:
+        verify_part(nil_odds, model._features)

@@ -75,7 +75,7 @@ class Experience:
 def out_of_fold(risk: Array, count: Array, exposure: Array, rng: np.random.Generator) -> Array:
     """Give each row the experience, and the prior, of the rows in the other folds."""
     fold, inputs = rng.permutation(len(risk)) % _FOLDS, np.zeros((len(risk), 3))
-    for own in (fold == k for k in range(min(_FOLDS, len(risk)))):
-        others = Experience.pooled(risk[~own], count[~own], exposure[~own])
-        inputs[own] = others.before(risk[own], np.inf)
+    for in_fold in (fold == k for k in range(min(_FOLDS, len(risk)))):
+        others = Experience.pooled(risk[~in_fold], count[~in_fold], exposure[~in_fold])
+        inputs[in_fold] = others.before(risk[in_fold], np.inf)
     return inputs

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
-from fs_keras._warnings import caution
+from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.credibility._claims_history import Experience, out_of_fold
 from fs_keras.models.fitting._families import Families, Flat
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import Network
 from fs_keras.models.neural._neural import EarlyStoppingModel
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import (
@@ -25,10 +26,6 @@ from fs_keras.models.pricing._value_functions import (
 )
 from fs_keras.portfolio._frames import column_names
 from fs_keras.portfolio._schema import Feature, Numeric
-
-if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._graph import Graph
 
 # Counts say nothing of a level's claim sizes, so severity keeps a risk factor this small.
 _MOST_SEVERITY_LEVELS = 40
@@ -57,7 +54,7 @@ class Experienced:
     def verify(self, features: list[Feature]) -> None:
         self.network.verify([features[j] for j in self.columns])
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         past, zeros = self.experience, g.zeros(codes)[:, 0]
         # The last risk has no experience, and serves the code -1 of an unseen one too.
         risks, periods = (
@@ -69,8 +66,8 @@ class Experienced:
         period = zeros + len(past.periods)
         if self.period is not None:
             period = g.count(codes[:, self.period : self.period + 1] > g.floats(past.periods))
-        own = g.join([codes[:, j : j + 1] for j in self.columns] or [codes[:, :0]])
-        return self.network.graph(g, own, g.take(table, risk * len(periods) + period, False))
+        features = g.join([codes[:, j : j + 1] for j in self.columns] or [codes[:, :0]])
+        return self.network.graph(g, features, g.take(table, risk * len(periods) + period, False))
 
     def value_function(self, example: Array) -> ValueFunction:
         if self.period is not None or (risk := self.risk) is None:
@@ -103,8 +100,6 @@ class CredibilityANN(EarlyStoppingModel):
         hidden: The widths of the hidden layers.
         activation: The hidden layers' activation.
 
-    The other arguments are those of `NeurFS`.
-
     >>> panel = pd.DataFrame({"policy": list("abcd") * 10, "year": np.repeat(range(10), 4)})
     >>> model = CredibilityANN(risk="policy", period="year", random_state=0)
     >>> forecast = model.fit(panel, [0, 1, 4, 9] * 10).predict(panel[:4].assign(year=10))
@@ -123,16 +118,18 @@ class CredibilityANN(EarlyStoppingModel):
         return [*super()._categorical(columns), *column_names(self.risk, columns)]
 
     def _unbounded(self) -> list[str]:
-        period = self._frequency.predictor.period
+        period = self._parts["frequency"].predictor.period
         return [] if period is None else [self._features[period].name]
 
-    def _fit_parts(
-        self, policies: Rows, claims: Rows | None, families: Families, rng: np.random.Generator
-    ) -> tuple[Part, Part | None]:
-        risk, period = self._find_columns(policies)
-        risks, outcomes = _column(policies.codes, risk), (policies.target, policies.volume)
-        if policies.held is not None:
-            outcomes = (policies.target * ~policies.held, policies.volume * ~policies.held)
+    def _fit_components(
+        self, rows: dict[str, Rows], families: Families, rng: np.random.Generator
+    ) -> dict[str, Part]:
+        risk, period = self._find_columns(policies := rows["frequency"])
+        risks, is_seen = (
+            _column(policies.codes, risk),
+            1 if policies.held is None else ~policies.held,
+        )
+        outcomes = policies.count * is_seen, policies.network_data[0] * is_seen
         if period is None:
             experience = Experience.pooled(risks, *outcomes)
             inputs = out_of_fold(risks, *outcomes, rng)
@@ -145,13 +142,13 @@ class CredibilityANN(EarlyStoppingModel):
             columns = [
                 j for j in range(len(rows.features)) if j != period and (j != risk or keeps_risk)
             ]
-            own, past = rows.with_columns(columns), inputs[rows.policy]
+            used, past = rows.with_columns(columns), inputs[rows.policy]
             start = (
                 families.complete(rows, Flat(), output=past[:, 2]) if rows.is_frequency else None
             )
             network = self._fit_network(
                 "build_credibility_ann",
-                own,
+                used,
                 families,
                 rng,
                 extra=[past],
@@ -160,12 +157,12 @@ class CredibilityANN(EarlyStoppingModel):
                 activation=self.activation,
             )
             predictor = Experienced(network, columns, experience, risk, period)
-            part = families.complete(rows, predictor, output=network.log_mean(own.codes, past))
+            part = families.complete(rows, predictor, output=network.log_mean(used.codes, past))
             return replace(
                 part, shares=[s if j in columns else None for j, s in enumerate(part.shares)]
             )
 
-        return fit(policies), None if claims is None else fit(claims)
+        return {name: fit(part) for name, part in rows.items()}
 
     def _find_columns(self, rows: Rows) -> tuple[int | None, int | None]:
         risk, period = (
@@ -178,7 +175,7 @@ class CredibilityANN(EarlyStoppingModel):
         if risk is None and any(rows.levels):
             risk = int(np.argmax(rows.levels))
         elif risk is None:
-            caution("`X` has no factor to serve as the risk, so set `risk`.")
+            warn("There is no factor to serve as the risk, so set `risk`.", SettingWarning)
         return risk, period
 
 

@@ -8,9 +8,11 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras._read_options import Reading
 from fs_keras.metrics._arrays import squares_by_band
+from fs_keras.models.pricing._pricing import LogMeans, Pricing
 from fs_keras.models.pricing._registry import record
-from fs_keras.portfolio._bands import FeatureBands
-from fs_keras.portfolio._schema import Feature
+from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._bands import FeatureBands, level_totals
+from fs_keras.portfolio._schema import Factor, Feature
 
 _CAPPED_SHARE = 0.01
 
@@ -25,44 +27,73 @@ class Source:
     reading: Reading | None
     reconciliation: pd.DataFrame | None
 
+    @classmethod
+    def of(cls, book: Portfolio) -> "Source":
+        return cls(book.name, list(book.notes), book.reading, book.reconciliation)
+
 
 @dataclass(frozen=True, eq=False)
 class ActualAndExpected:
     """Policies' claims beside a model's expectations.
 
     Attributes:
-        paid: The positions of the policies whose claims cost money.
-        ratio: Their average claim over the one expected.
+        claimed: The positions of the policies whose claim sizes are known.
+        average, mean_claim: Their average claim, and the one expected given their count.
     """
 
     exposure: Array
     count: Array
     expected: Array
-    paid: Array
-    ratio: Array
     group: Array | None
+    claimed: Array
+    average: Array
+    mean_claim: Array
+
+    @classmethod
+    def of(
+        cls,
+        pricing: Pricing,
+        logs: LogMeans,
+        exposure: Array,
+        count: Array,
+        amount: Array | None,
+        group: Array | None,
+    ) -> "ActualAndExpected":
+        """Price the policies, given their components' log means."""
+        counts = exposure, count, pricing.price("count", logs, exposure), group
+        if amount is None or "severity" not in logs:
+            return cls(*counts, np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
+        rows = np.flatnonzero(count)
+        mean = pricing.price("severity", {n: log[rows] for n, log in logs.items()}, 1, count[rows])
+        return cls(*counts, rows, amount[rows] / count[rows], mean)
+
+    @property
+    def ratio(self) -> Array:
+        """The average claims over the expected ones."""
+        return self.average / self.mean_claim
 
     @property
     def usual_cap(self) -> float:
         """The ratio above which a claim is large."""
-        return float(np.quantile(self.ratio, 1 - _CAPPED_SHARE)) if len(self.ratio) else np.inf
+        paid = self.ratio[self.average > 0]
+        return float(np.quantile(paid, 1 - _CAPPED_SHARE)) if len(paid) else np.inf
 
     def tally(self, band: Array, size: int, cap: float, clustered: bool = False) -> pd.DataFrame:
         """Total each band, with the squared residuals about the band's own actual over expected."""
         table = {"exposure": np.bincount(band, self.exposure, size)}
         table["exposure_squares"] = np.bincount(band, self.exposure**2, size)
-        claims = self.count[self.paid]
+        claims = self.count[self.claimed]
         measures: dict[str, tuple[Array | slice, Array, Array]] = {
             "count": (slice(None), self.count, self.expected),
-            "severity": (self.paid, claims * np.minimum(self.ratio, cap), claims),
+            "severity": (self.claimed, claims * np.minimum(self.ratio, cap), claims),
         }
         for name, (rows, actual, expected) in measures.items():
-            own: Array = band[rows]
-            sums = [np.bincount(own, values, size) for values in (actual, expected)]
-            residual = actual - expected * (sums[0] / np.maximum(sums[1], 1e-300))[own]
+            place: Array = band[rows]
+            sums = [np.bincount(place, values, size) for values in (actual, expected)]
+            residual = actual - expected * (sums[0] / np.maximum(sums[1], 1e-300))[place]
             groups = self.group[rows] if clustered and self.group is not None else None
             table[f"{name}_actual"], table[f"{name}_expected"] = sums
-            table[f"{name}_squares"] = squares_by_band(residual, own, size, groups)
+            table[f"{name}_squares"] = squares_by_band(residual, place, size, groups)
         return pd.DataFrame(table, dtype=float)
 
     def overall(self, cap: float) -> pd.DataFrame:
@@ -73,18 +104,25 @@ class ActualAndExpected:
 @record
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Tallies of all training policies, and of each feature's bands. It holds no single policy."""
+    """Tallies of all training policies, and of each feature's bands. It holds no single policy.
+
+    Attributes:
+        level_exposure: For each factor whose bands pool its smaller levels, every level's exposure.
+    """
 
     cap: float
     overall: pd.DataFrame
     bands: list[FeatureBands]
     tallies: list[pd.DataFrame]
+    level_exposure: dict[str, Array] | None = None
 
     @classmethod
-    def of(cls, observed: ActualAndExpected, features: list[Feature], codes: Array) -> "Baseline":
+    def of(cls, seen: ActualAndExpected, features: list[Feature], codes: Array) -> "Baseline":
         """Summarise encoded policies."""
-        cap, bands, tallies = observed.usual_cap, [], []
+        cap, all_bands, tallies, levels = seen.usual_cap, [], [], {}
         for feature, column in zip(features, codes.T, strict=True):
-            bands.append(own := FeatureBands.of(feature, column, observed.exposure))
-            tallies.append(observed.tally(own.place(column), len(own.labels), cap))
-        return cls(cap, observed.overall(cap), bands, tallies)
+            all_bands.append(bands := FeatureBands.of(feature, column, seen.exposure))
+            tallies.append(seen.tally(bands.place(column), len(bands.labels), cap))
+            if isinstance(feature, Factor) and len(bands.points) < len(feature.levels):
+                levels[feature.name] = level_totals(feature, column, seen.exposure)
+        return cls(cap, seen.overall(cap), all_bands, tallies, levels)

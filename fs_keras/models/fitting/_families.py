@@ -1,7 +1,6 @@
 """Fitting a part's level and distribution around its predictor."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,13 +10,10 @@ from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.models.fitting._likelihoods import Likelihood, SeverityLikelihood, count_likelihood
 from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._part import Kind, Part
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import ValueFunction
-
-if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._graph import Graph
 
 
 @record
@@ -28,7 +24,7 @@ class Flat:
     def log_mean(self, codes: Array) -> Array:
         return np.zeros(len(codes))
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         return g.zeros(codes)
 
     def value_function(self, example: Array) -> ValueFunction:
@@ -49,11 +45,12 @@ class Families:
     def likelihood(self, rows: Rows) -> Likelihood:
         if rows.is_frequency:
             return count_likelihood(self.frequency, rows.target, self.trials)
-        return SeverityLikelihood(rows.target, rows.volume, SEVERITY_FAMILIES[self.severity].power)
+        power = SEVERITY_FAMILIES[self.severity].power
+        return SeverityLikelihood(rows.positive_target, rows.count, power)
 
     def has_gamma(self, rows: Rows) -> bool:
         """Only policies with different counts can tell γ from the level."""
-        return self.dependent and not rows.is_frequency and bool(np.ptp(rows.volume) > 0)
+        return self.dependent and not rows.is_frequency and bool(np.ptp(rows.count) > 0)
 
     def constant(self, rows: Rows) -> Part:
         """Fit the constant model, which training starts from."""
@@ -61,13 +58,11 @@ class Families:
 
     def scores(self, rows: Rows, part: Part) -> tuple[Array, Array]:
         """Return each row's gradient and curvature in its log mean. Counts are taken as Poisson."""
-        eta = part.log_mean(rows.codes)
+        eta = part.log_mean(rows.codes) + rows.known
         if rows.is_frequency:
-            mean = part.counts.mean(rows.volume * np.exp(eta))
+            mean = part.counts.mean(np.exp(eta))
             return rows.target - mean, mean
-        score, curvature, *_ = self.likelihood(rows).information(
-            eta + part.gamma * rows.volume, 0.0
-        )
+        score, curvature, *_ = self.likelihood(rows).information(eta + part.gamma * rows.count, 0)
         return score / part.sizes.dispersion, curvature / part.sizes.dispersion
 
     def complete(
@@ -95,29 +90,23 @@ class Families:
         part = Part(predictor, Poisson(), 0.0, level_shares(rows))  # the family is still to come
         output = part.log_mean(rows.codes) if output is None else output
         if output.ndim == 2:
-            column = np.minimum(rows.volume, output.shape[1]).astype(int) - 1
+            column = np.minimum(rows.count, output.shape[1]).astype(int) - 1
             output = output[np.arange(len(rows)), column]
         if not np.isfinite(output).all():
             raise RuntimeError(f"The {rows.part} fit diverged: its predictions are not finite.")
 
         likelihood = self.likelihood(rows)
-        offset = output + np.log(rows.volume) if rows.is_frequency else output
-        counts = [rows.volume] if self.has_gamma(rows) else []
-        estimate = maximise(likelihood, Design.of(len(rows), *counts), offset)
+
+        counts = [rows.count] if self.has_gamma(rows) else []
+        estimate = maximise(likelihood, Design.of(len(rows), *counts), output + rows.known)
         part = replace(part, shift=float(estimate.coefficients[0]) if level is None else level)
         if not isinstance(likelihood, SeverityLikelihood):
             return replace(part, family=likelihood.family(estimate.shape))  # type: ignore
 
-        dispersion = (
-            likelihood.dispersion(estimate.eta)
-            if pearson_parameters is None
-            else likelihood.scale(estimate.eta, pearson_parameters)
-        )
-        return replace(
-            part,
-            family=SEVERITY_FAMILIES[self.severity](dispersion),
-            gamma=float(estimate.coefficients[1]) if counts else 0.0,
-        )
+        family = SEVERITY_FAMILIES[self.severity]
+        dispersion = _dispersion(rows, estimate.eta, family.power, pearson_parameters)
+        gamma = float(estimate.coefficients[1]) if counts else 0.0
+        return replace(part, family=family(dispersion), gamma=gamma)
 
     def with_controlled_gamma(self, claims: Rows, severity: Part, rate: Array) -> Part:
         """Estimate γ and its standard error from the part of the count that nothing predicts.
@@ -132,20 +121,32 @@ class Families:
         # E[N | N > 0] for a Poisson count, zero-inflated or not.
         expected_count = -rate / np.expm1(-rate)
         controls = [v - v.mean() for v in (expected_count, output) if np.ptp(v) > 1e-9]
-        estimate = maximise(likelihood, Design.of(len(claims), claims.volume, *controls), output)
-        gamma = float(estimate.coefficients[1])
-        level = maximise(likelihood, Design.of(len(claims)), output + gamma * claims.volume)
-        return replace(
-            severity,
-            shift=severity.shift + float(level.coefficients[0]),
-            gamma=gamma,
-            gamma_standard_error=float(np.sqrt(estimate.covariance()[1, 1])),
-        )
+        offset = output + claims.offset
+        estimate = maximise(likelihood, Design.of(len(claims), claims.count, *controls), offset)
+        gamma, variance = float(estimate.coefficients[1]), estimate.covariance()[1, 1]
+        if claims.group is not None:
+            variance = max(variance, estimate.robust_covariance(claims.group)[1, 1])
+        level = maximise(likelihood, Design.of(len(claims)), offset + gamma * claims.count)
+        shift, error = severity.shift + float(level.coefficients[0]), float(np.sqrt(variance))
+        return replace(severity, shift=shift, gamma=gamma, gamma_standard_error=error)
+
+
+def _dispersion(claims: Rows, eta: Array, power: int, pearson_parameters: int | None) -> float:
+    """Return φ of one claim that costs money, given the log mean of all reported claims."""
+    if claims.target.any() and not claims.target.all():
+        claims, eta = claims.take(claims.target > 0), eta[claims.target > 0]
+    count, nil, paid = claims.count, claims.nil_share, claims.paid_count
+    likelihood = SeverityLikelihood(claims.positive_target * count / paid, paid, power)
+    eta, parameters = eta - np.log1p(-nil), pearson_parameters
+    total = likelihood.dispersion(eta) if parameters is None else likelihood.scale(eta, parameters)
+    # Part of that spread is only the unknown number of nil claims among a policy's several.
+    unknown = np.mean((nil + count * (1 - nil) - paid) * np.exp((2 - power) * eta))
+    return max(total - float(unknown), total / 10)
 
 
 def level_shares(rows: Rows) -> list[Array | None]:
     """Return what `Part.shares` holds."""
     return [
-        rows.level_totals(column, rows.volume) / rows.volume.sum() if levels else None
+        rows.level_totals(column, rows.weight) / rows.weight.sum() if levels else None
         for column, levels in enumerate(rows.levels)
     ]

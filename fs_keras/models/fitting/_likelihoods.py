@@ -85,13 +85,13 @@ class ZeroInflatedLikelihood(CountLikelihood):
     def derivatives(self, eta: Array, shape: float) -> Derivatives:
         rate, prior = np.exp(eta), special.expit(shape)
         structural = special.expit(shape + rate) * (self.target == 0)
-        doubt, at_risk = structural * (1 - structural), (1 - structural) * rate
+        spread, at_risk = structural * (1 - structural), (1 - structural) * rate
         return Derivatives(
             self.target - at_risk,
-            at_risk - doubt * rate**2,
+            at_risk - spread * rate**2,
             structural - prior,
-            len(eta) * prior * (1 - prior) - doubt.sum(),
-            -doubt * rate,
+            len(eta) * prior * (1 - prior) - spread.sum(),
+            -spread * rate,
         )
 
 

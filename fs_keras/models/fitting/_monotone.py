@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fs_keras._common import Array, check_choice
+from fs_keras._common import Array, check_choice, check_dict
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio._frames import Column
@@ -17,8 +17,7 @@ Monotone = Mapping[Column, int] | None
 
 def check_monotone(monotone: Monotone, dependent: bool) -> None:
     """Refuse a constraint that is malformed, or that could not be kept."""
-    if not isinstance(monotone, Mapping | None):
-        raise ValueError(f"`monotone` must be a dict such as {{'age': -1}}, but is {monotone!r}.")
+    check_dict("monotone", monotone, "{'age': -1}")
     for column, direction in (monotone or {}).items():
         check_choice(f"monotone[{column!r}]", direction, (1, -1, 0))
     if dependent and any((monotone or {}).values()):
@@ -29,7 +28,8 @@ def check_monotone(monotone: Monotone, dependent: bool) -> None:
 
 def directions(monotone: Monotone, rows: Rows) -> dict[int, int]:
     """Map the position of each constrained feature to 1 (never falls) or -1 (never rises)."""
-    found = {rows.position(column): int(sign) for column, sign in (monotone or {}).items() if sign}
+    stated = {rows.position(column): int(sign) for column, sign in (monotone or {}).items()}
+    found = {column: sign for column, sign in stated.items() if sign}
     for feature in (rows.features[j] for j in found):
         if (
             isinstance(feature, Factor)
@@ -57,18 +57,18 @@ def as_ranks(rows: Rows, signs: Mapping[int, int]) -> Rows:
         return rows
     features, codes = list(rows.features), rows.codes.copy(order="F")
     for j, factor in factors.items():
-        gaps = codes[:, j] == missing_code(factor)
-        median = 0.0 if gaps.all() else float(np.median(codes[~gaps, j]))
-        features[j] = Numeric(factor.name, 0, median, len(factor.levels) - 1, bool(gaps.any()))
-        codes[gaps, j] = np.nan
+        missing = codes[:, j] == missing_code(factor)
+        median = 0.0 if missing.all() else float(np.median(codes[~missing, j]))
+        features[j] = Numeric(factor.name, 0, median, len(factor.levels) - 1, bool(missing.any()))
+        codes[missing, j] = np.nan
     return replace(rows, features=features, codes=codes)
 
 
 def keeping_order(part: Part, signs: Mapping[int, int]) -> Part:
     """Let the predictor place a constrained level without data, which an average would misplace."""
     shares = [
-        np.maximum(own, 1e-12) if j in signs and own is not None else own
-        for j, own in enumerate(part.shares)
+        np.maximum(weights, 1e-12) if j in signs and weights is not None else weights
+        for j, weights in enumerate(part.shares)
     ]
     return replace(part, shares=shares)
 

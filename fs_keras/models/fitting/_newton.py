@@ -4,7 +4,6 @@ One solver serves every family. GLM libraries lack the zero-inflated Poisson, wh
 approaches only slowly, and they give no joint standard errors for π or r.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -14,6 +13,7 @@ from scipy import optimize
 from sklearn.exceptions import ConvergenceWarning
 
 from fs_keras._common import Array
+from fs_keras._warnings import FitWarning, warn
 from fs_keras.models.fitting._likelihoods import Derivatives, Likelihood
 
 if TYPE_CHECKING:
@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 _RIDGE = 1e-8
 # Beyond this, π or 1/r is zero for every purpose, and its derivatives are rounding error.
 _SHAPE_LIMIT = 14.0
+
+
+class _Unconverged(FitWarning, ConvergenceWarning):
+    """Filters for scikit-learn's class catch this too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,18 +108,28 @@ class Estimate:
         _, curvature = self._quadratic(self.likelihood.information(self.eta, self.shape))
         return self.scale * self._invert(curvature)
 
-    def robust_covariance(self) -> Array:
-        """Return the sandwich estimate, which needs only the mean to be right."""
-        own = self.likelihood.information(self.eta, self.shape)
-        _, curvature = self._quadratic(own)
-        shape_score = np.broadcast_to(own.shape_score, own.score.shape)
-        squares = own._replace(
-            curvature=own.score**2,
-            shape_curvature=shape_score @ shape_score,
-            cross_curvature=own.score * shape_score,
-        )
-        _, spread = self._quadratic(squares)
-        inverse = self._invert(curvature)
+    def robust_covariance(self, group: Array | None = None) -> Array:
+        """Return the sandwich estimate, which needs only the mean to be right.
+
+        With `group`, the rows of one group may be correlated too.
+        """
+        terms = self.likelihood.information(self.eta, self.shape)
+        score, shape_score = terms.score, np.broadcast_to(terms.shape_score, terms.score.shape)
+        inverse = self._invert(self._quadratic(terms)[1])
+        if group is None:
+            squares = Derivatives(
+                score, score**2, 0, shape_score @ shape_score, score * shape_score
+            )
+            return inverse @ self._quadratic(squares)[1] @ inverse
+        spread, groups = self.design.prior.copy(), len(np.unique(group))
+        # One column at a time, so that no matrix of groups by coefficients is ever held.
+        for j in np.flatnonzero(np.append(self.design.free, self.likelihood.has_shape)):
+            unit = np.arange(len(self.parameters)) == j
+            column = score * (self.design.matrix @ unit[:-1].astype(float)) + unit[-1] * shape_score
+            totals = np.bincount(group, column)[group] * groups / max(groups - 1, 1)
+            spread[j] += np.append(
+                self.design.transpose_times(score * totals), shape_score @ totals
+            )
         return inverse @ spread @ inverse
 
     def newton_step(self) -> tuple[Array, float]:
@@ -188,5 +202,5 @@ def maximise(
         else:
             return estimate  # on the edge of the parameter space, or within rounding of the top
         estimate = candidate
-    warnings.warn("The likelihood was still rising after 200 steps.", ConvergenceWarning, 2)
+    warn("The likelihood was still rising after 200 steps.", _Unconverged)
     return estimate

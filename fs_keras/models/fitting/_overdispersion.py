@@ -29,26 +29,31 @@ def overdispersion(score: Array, curvature: Array, shared: float = 0.0) -> float
 def robust_variances(estimate: Estimate, rows: Rows, restore: Array, support: Array) -> Array:
     """Return the variances of `restore` @ coefficients, each resting on `support` rows with claims.
 
-    They are the model's own unless the data contradicts them, and never below them.
+    They are the model's own unless the data contradicts them or has groups, and never below them.
     """
 
     def variances(covariance: Array) -> Array:
         return np.sum(restore @ covariance[:-1, :-1] * restore, axis=1)
 
-    own = variances(estimate.covariance())
+    stated = variances(estimate.covariance())
     score, curvature, *_ = estimate.likelihood.information(estimate.eta, estimate.shape)
     lost = len(score) / max(len(score) - estimate.design.free.sum(), 1)
     if rows.is_frequency:
         ratio = overdispersion(score * np.sqrt(lost), curvature)
     else:
-        ratio = _averaging_shortfall(score**2 / curvature, rows.volume)
-    if ratio == 1:
-        return own
-    robust = lost * variances(estimate.robust_covariance())
+        ratio = _averaging_shortfall(score**2 / curvature, rows.count)
+    if ratio == 1 and rows.group is None:
+        return stated
+    robust = lost * variances(estimate.robust_covariance(rows.group))
     # A few huge residuals leave the sandwich resting on them alone.
     support = np.minimum(support, 10 * (score @ score) ** 2 / np.sum(score**4))
+    return np.maximum(stated, steadied(robust, ratio * stated, support))
+
+
+def steadied(sandwich: Array, usual: Array, support: Array) -> Array:
+    """Lift a sandwich estimate towards the usual variance, where it rests on few claims."""
     trust = support**2 / (support**2 + _PRIOR_ROWS**2)
-    return np.maximum(np.maximum(robust, own), trust * robust + (1 - trust) * ratio * own)
+    return np.maximum(sandwich, trust * sandwich + (1 - trust) * usual)
 
 
 def _averaging_shortfall(squares: Array, count: Array) -> float:
@@ -71,8 +76,11 @@ def fit_credibility(
     moments: dict[int, tuple[float, float]] = {}
     for _ in range(_CREDIBILITY_ROUNDS):
         for j in factors:
-            own = estimate.likelihood.information(estimate.eta, estimate.shape)
-            score, curvature = own.score / estimate.scale, own.curvature / estimate.scale
+            terms, scale = (
+                estimate.likelihood.information(estimate.eta, estimate.shape),
+                estimate.scale,
+            )
+            score, curvature = terms.score / scale, terms.curvature / scale
             if j not in moments:
                 moments[j] = level_variance(
                     rows.codes[:, j].astype(np.intp), score, curvature, rows.is_frequency

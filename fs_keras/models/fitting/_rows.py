@@ -1,18 +1,20 @@
-"""The training rows of one part of a model, and ways to split them."""
+"""The training rows of one component of a model, and ways to split them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array, counted
-from fs_keras._warnings import caution
+from fs_keras._common import Array
+from fs_keras._warnings import SettingWarning, warn
 from fs_keras.portfolio._frames import Column, column_names
-from fs_keras.portfolio._outcomes import Outcomes
 from fs_keras.portfolio._schema import Feature, level_counts
 
-_FEWEST_RELIABLE_CLAIMS = 10
+_BY_ROW = ("codes", "target", "exposure", "count", "offset", "nil_share", "policy")
+# A Gamma likelihood needs positive claims, so nil ones count as this share of the mean. A network
+# also learns the dispersion, which the smaller share would throw far out.
+_NIL, _NIL_IN_NETWORKS = 1e-6, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,23 +22,27 @@ class Rows:
     """What a part is fitted on.
 
     Attributes:
-        part: "frequency" has every exposed policy, and "severity" those whose claims cost money.
-        codes: The encoded features.
-        target: The count, or the average severity in units of the portfolio's mean.
-        volume: The exposure, or the count.
-        policy: Each row's position among the frequency rows.
+        part: "frequency" has every exposed policy, and "severity" those with a claim.
         source: The user's frame of the frequency rows, with all of its columns.
-        group: Numbers the rows that no split may part.
+        codes: The encoded features.
+        target: The count, or the average claim, nil ones included, in units of the mean claim.
+        offset: The log of the known relativities.
+        nil_share: The chance that a claim closes at nil.
+        policy: Each row's position among the frequency rows.
+        group: Numbers the rows that no split may part, and that standard errors cluster by.
         held: Marks the user's validation rows, which nothing is fitted to.
     """
 
     part: str
     features: list[Feature]
+    source: pd.DataFrame
     codes: Array
     target: Array
-    volume: Array
+    exposure: Array
+    count: Array
+    offset: Array
+    nil_share: Array
     policy: Array
-    source: pd.DataFrame
     group: Array | None = None
     held: Array | None = None
 
@@ -46,6 +52,35 @@ class Rows:
     @property
     def is_frequency(self) -> bool:
         return self.part == "frequency"
+
+    @property
+    def weight(self) -> Array:
+        """How much data a row is: its exposure, or in severity its number of claims."""
+        return self.exposure if self.is_frequency else self.count
+
+    @property
+    def known(self) -> Array:
+        """What is known of the target's log mean: the offset, and in frequency the log exposure."""
+        return np.log(self.exposure) + self.offset if self.is_frequency else self.offset
+
+    @property
+    def positive_target(self) -> Array:
+        """The average claim, with a trifle in place of nil."""
+        return np.where(self.target > 0, self.target, _NIL * np.exp(self.offset))
+
+    @property
+    def paid_count(self) -> Array:
+        """The expected number of a row's claims that cost money, given that any does."""
+        return self.count * (1 - self.nil_share) / (1 - self.nil_share**self.count)
+
+    @property
+    def network_data(self) -> tuple[Array, Array]:
+        """A network's second input and its target, which between them carry the offset."""
+        if self.is_frequency:
+            return self.exposure * np.exp(self.offset), self.target
+        return self.count, np.where(
+            self.target, self.target / np.exp(self.offset), _NIL_IN_NETWORKS
+        )
 
     @property
     def levels(self) -> list[int]:
@@ -60,15 +95,19 @@ class Rows:
         return names.index(name)
 
     def take(self, rows: Array) -> "Rows":
-        return replace(
-            self,
-            codes=self.codes[rows],
-            target=self.target[rows],
-            volume=self.volume[rows],
-            policy=self.policy[rows],
-            group=None if self.group is None else self.group[rows],
-            held=None if self.held is None else self.held[rows],
-        )
+        arrays = {name: getattr(self, name) for name in (*_BY_ROW, "group", "held")}
+        return replace(self, **{name: a[rows] for name, a in arrays.items() if a is not None})
+
+    def paid_only(self) -> "Rows":
+        """Return the rows that a median claim is fitted to."""
+        if not self.target.all():
+            warn(
+                "The median is that of the claims that cost money, so policies with more nil "
+                'claims are overpriced. Use severity_loss="likelihood".',
+                SettingWarning,
+            )
+        paid = self.take(self.target > 0)
+        return replace(paid, nil_share=np.zeros(len(paid)))
 
     @property
     def training(self) -> Array:
@@ -80,13 +119,9 @@ class Rows:
 
     def with_held(self, others: "Rows") -> "Rows":
         """Append validation rows."""
-        names = ("codes", "target", "volume", "policy")
-        joined: dict[str, Any] = {
-            n: np.concatenate([getattr(self, n), getattr(others, n)]) for n in names
-        }
-        return replace(
-            self, **joined, group=None, held=np.arange(len(joined["target"])) >= len(self)
-        )
+        joined = {n: np.concatenate([getattr(self, n), getattr(others, n)]) for n in _BY_ROW}
+        held = np.arange(len(self) + len(others)) >= len(self)
+        return replace(self, **cast(Any, joined), group=None, held=held)
 
     def with_columns(self, columns: list[int]) -> "Rows":
         features = [self.features[column] for column in columns]
@@ -121,51 +156,6 @@ class Rows:
     def _dealing_order(self, rng: np.random.Generator) -> tuple[Array | slice, Array, int]:
         """Return each row's group, the groups shuffled with claimants first, and their number."""
         unit = slice(None) if self.group is None else pd.factorize(self.group)[0]
-        claimed = (self.target if isinstance(unit, slice) else np.bincount(unit, self.target)) > 0
+        claimed = (self.count if isinstance(unit, slice) else np.bincount(unit, self.count)) > 0
         order = rng.permutation(len(claimed))
-        return (
-            unit,
-            np.concatenate([order[claimed[order]], order[~claimed[order]]]),
-            int(claimed.sum()),
-        )
-
-
-def frequency_rows(
-    features: list[Feature],
-    codes: Array,
-    outcomes: Outcomes,
-    frame: pd.DataFrame,
-    group: Array | None = None,
-) -> tuple[Rows, Array | None]:
-    """Return the policies with exposure, and their amounts."""
-    if not outcomes.count.any():
-        raise ValueError(f"There is nothing to fit: none of the {len(codes):,} rows has a claim.")
-    exposed = slice(None) if outcomes.exposure.all() else outcomes.exposure > 0
-    count, exposure = outcomes.count[exposed], outcomes.exposure[exposed]
-    rows = Rows(
-        "frequency",
-        features,
-        codes[exposed],
-        count,
-        exposure,
-        np.arange(len(count)),
-        frame.iloc[exposed],
-    )
-    rows = rows if group is None else replace(rows, group=group[exposed])
-    return rows, None if outcomes.amount is None else outcomes.amount[exposed]
-
-
-def severity_rows(policies: Rows, amount: Array, cap: float | None) -> Rows:
-    """Return the policies whose claims cost money."""
-    paid = policies.take(np.flatnonzero(amount > 0))
-    if not len(paid):
-        raise ValueError(
-            "Every amount is 0. To fit frequency alone, give `y` the count column only."
-        )
-    if paid.target.sum() < _FEWEST_RELIABLE_CLAIMS:
-        few = counted(len(paid), "policy", "policies")
-        caution(f"Severity rests on the claims of only {few}.")
-    severity = np.minimum(amount[paid.policy] / paid.target, cap or np.inf)
-    # Fitting in units of the mean claim makes every model indifferent to the currency.
-    unit = float(np.average(severity, weights=paid.target))
-    return replace(paid, part="severity", target=severity / unit, volume=paid.target)
+        return unit, order[np.argsort(~claimed[order], kind="stable")], int(claimed.sum())

@@ -43,7 +43,8 @@ def linear_tables(
         elif axis.kind == "number":
             table = effect[0] * (axis.points - axis.fill)
         else:
-            table = np.array([0, effect[1] - effect[0] * axis.fill])
+            origin = glm.predictor.origin(axis.column)
+            table = np.array([0, effect[1] - effect[0] * (axis.fill - origin)])
         values = np.interp(axis.position(rows.codes), np.arange(axis.size), table)
         centre = np.average(values, weights=weight)
         wald, freedom = (
@@ -63,6 +64,7 @@ def _thinned(rows: Rows, rng: np.random.Generator) -> Rows:
     wanted = max(_CLAIM_FREE_ROWS_PER_CLAIM * np.sum(~is_free), _FEWEST_ROWS)
     if wanted >= is_free.sum():
         return rows
-    chance = np.where(is_free, np.minimum(wanted * rows.volume / rows.volume[is_free].sum(), 1), 1)
+    size = np.exp(rows.known)
+    chance = np.where(is_free, np.minimum(wanted * size / size[is_free].sum(), 1), 1)
     drawn = np.flatnonzero(rng.random(len(rows)) < chance)
-    return replace(rows.take(drawn), volume=rows.volume[drawn] / chance[drawn])
+    return replace(rows.take(drawn), exposure=rows.exposure[drawn] / chance[drawn])

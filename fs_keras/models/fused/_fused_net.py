@@ -41,8 +41,6 @@ class FusedNet(NeuralModel):
         monotone: Such as {"BonusMalus": 1}: count, severity and cost never fall as that number or
             ordered factor rises. With -1 they never rise.
 
-    The other arguments are those of `NeurFS`, less those of early stopping.
-
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(20_000)
     >>> model = FusedNet(random_state=0).fit(book.X, book.y["count"], book.exposure)
@@ -62,27 +60,30 @@ class FusedNet(NeuralModel):
     def selected_features_(self) -> dict[str, list[str]]:
         """The features that each part uses. With none, the part is a constant."""
         return {
-            name: list(dict.fromkeys(self._features[axis.column].name for axis in own.axes))
-            for name, own in self._predictors.items()
+            name: list(dict.fromkeys(self._features[axis.column].name for axis in predictor.axes))
+            for name, predictor in self._predictors.items()
         }
 
     @property
     def knots_(self) -> dict[str, dict[str, list[float]]]:
         """For each part and numeric feature, the knots at which the effect bends or ends."""
         return {
-            name: {self._features[column].name: knots for column, knots in kept_knots(own).items()}
-            for name, own in self._predictors.items()
+            name: {
+                self._features[column].name: knots
+                for column, knots in kept_knots(predictor).items()
+            }
+            for name, predictor in self._predictors.items()
         }
 
     @property
     def penalty_(self) -> dict[str, float]:
         """Each part's c. Infinity means that the networks are not used."""
-        return {name: own.penalty for name, own in self._predictors.items()}
+        return {name: predictor.penalty for name, predictor in self._predictors.items()}
 
     @property
     def cross_validation_(self) -> dict[str, pd.DataFrame]:
         """For each part, each c's best blend, its deviance, and its error against the constant."""
-        return {name: own.search for name, own in self._predictors.items()}
+        return {name: predictor.search for name, predictor in self._predictors.items()}
 
     def relativities(self, feature: str, part: str = "frequency") -> pd.DataFrame:
         """Return a feature's effect at each level or knot, with the share of the data there.
@@ -94,7 +95,7 @@ class FusedNet(NeuralModel):
         are the price, fit a `Tariff`.
         """
         check_choice("part", part, self._parts)
-        names = list(self.feature_names_in_)
+        names = [feature.name for feature in self._features]
         require_columns([feature], names, "the model")
         return self._predictors[part].relativities[names.index(feature)].copy()
 
@@ -129,18 +130,13 @@ class FusedNet(NeuralModel):
             inputs = np.empty((len(rows), len(axes)), "float32")
             for position, axis in enumerate(axes):
                 inputs[:, position] = axis.position(rows.codes)
-            trainer = self._trainer(blueprint, rows, [inputs, rows.volume], rows.target)
+            size, target = rows.network_data
+            trainer = self._trainer(blueprint, rows, [inputs, size], target)
             schedule = self._schedule(trainer, smallest=256, epochs=0, anneal=True)
             epochs = None if isinstance(self.epochs, str) else self.epochs
+            each = partial(self._each_member, blueprint, rows)
             training = FusedTraining(
-                rows,
-                families,
-                axes,
-                blueprint,
-                trainer,
-                schedule,
-                epochs,
-                partial(self._each_member, blueprint, rows),
+                rows, families, axes, blueprint, trainer, schedule, epochs, each
             )
             predictor = training.fit(penalty, self.members, rng)
         predictor = replace(

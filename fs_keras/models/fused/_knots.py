@@ -3,19 +3,15 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fs_keras._common import Array
 from fs_keras.models.fitting._monotone import as_ranks, missing_code
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._registry import record
 from fs_keras.portfolio._schema import Factor
-
-if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._graph import Graph
 
 _FEWEST_ROWS_AT_A_KNOT = 100
 _MOST_KNOTS = 96
@@ -30,7 +26,7 @@ class Axis:
 
     Attributes:
         column: The feature.
-        kind: "number", "levels", or "missing" for the flag of a number with gaps.
+        kind: "number", "levels", or "missing" for the flag of a number's missing values.
         points: A number's knots, or each level's position.
         fill: What stands in for a missing number.
         sign: 1 or -1 if the network is monotone along it.
@@ -63,7 +59,7 @@ class Axis:
             return np.isnan(values)
         return np.interp(np.nan_to_num(values, nan=self.fill), self.points, np.arange(self.size))
 
-    def graph(self, g: "Graph", codes: "Tensor", table: Array) -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor, table: Array) -> Tensor:
         """Return the table's row at each position."""
         x = codes[:, self.column : self.column + 1]
         if self.kind == "levels":
@@ -83,18 +79,20 @@ def place_axes(rows: Rows, signs: Mapping[int, int]) -> list[Axis]:
     axes, ranked = [], as_ranks(rows, signs)
     for column, feature in enumerate(ranked.features):
         if isinstance(feature, Factor):
-            rank = np.argsort(np.argsort(-rows.level_totals(column, rows.volume), kind="stable"))
+            rank = np.argsort(np.argsort(-rows.level_totals(column, rows.weight), kind="stable"))
             position = (
                 np.minimum(rank, _MOST_LEVELS) if len(rank) > _MOST_LEVELS else np.arange(len(rank))
             )
             axes.append(Axis(column, "levels", position))
             continue
         missing = np.isnan(values := ranked.codes[:, column])
-        sign, gap = signs.get(column, 0), missing_code(rows.features[column])
+        sign, code = signs.get(column, 0), missing_code(rows.features[column])
         if not missing.all():
-            axes.append(Axis(column, "number", _knots(values[~missing]), feature.median, sign, gap))
+            axes.append(
+                Axis(column, "number", _knots(values[~missing]), feature.median, sign, code)
+            )
             if missing.any():
-                axes.append(Axis(column, "missing", np.arange(2), feature.median, 0, gap))
+                axes.append(Axis(column, "missing", np.arange(2), feature.median, 0, code))
     return [axis for axis in axes if axis.size > 1]
 
 

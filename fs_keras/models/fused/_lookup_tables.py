@@ -13,6 +13,7 @@ from fs_keras._common import Array, chunks
 from fs_keras._threads import in_threads
 from fs_keras.models.fitting._monotone import in_order
 from fs_keras.models.fused._knots import Axis
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import ValueFunction
 from fs_keras.models.saving._verification import require
@@ -20,9 +21,7 @@ from fs_keras.portfolio._schema import Feature, level_counts
 
 if TYPE_CHECKING:
     from fs_keras.nn import RampEncoding
-    from fs_keras.nn._backend import Tensor
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._graph import Graph
 
 _ROWS_PER_CHUNK = 4096
 # A first-layer row that can move no price by more than about this share is set to zero.
@@ -66,14 +65,14 @@ class FusedTables:
         first, later = [], []
         for (kernel, bias, *others), (shares, *_) in members:
             # The layers come first, in order. π, γ and φ follow, as single numbers.
-            dense = [own for own in others if own.ndim]
+            dense = [array for array in others if array.ndim]
             layers = [[dense[k], dense[k + 1]] for k in range(0, len(dense), 2)]
             layers[-1][0] = weight * layers[-1][0]
-            tables = ramps.tables_of(_pruned(kernel, [own for own, _ in layers]))
+            tables = ramps.tables_of(_pruned(kernel, [weights for weights, _ in layers]))
             first.append((tables, bias - shares[0] @ np.vstack(tables)))
             later.append(layers)
         by_axis = zip(*(tables for tables, _ in first), linear, strict=True)
-        tables = [np.column_stack(own).astype("float32") for own in by_axis]
+        tables = [np.column_stack(columns).astype("float32") for columns in by_axis]
         if any(axis.sign for axis in axes):
             tables = [
                 _exactly_in_order(table, axis) for table, axis in zip(tables, axes, strict=True)
@@ -94,9 +93,9 @@ class FusedTables:
             table = np.vstack(self.tables)
 
             def fill(block: slice) -> None:
-                weights, own = _interpolation(self.axes, codes[block]), outputs[block]
-                for part in chunks(len(own), _ROWS_PER_CHUNK):
-                    own[part] = self.head(weights[part] @ table)
+                weights, output = _interpolation(self.axes, codes[block]), outputs[block]
+                for part in chunks(len(output), _ROWS_PER_CHUNK):
+                    output[part] = self.head(weights[part] @ table)
 
             in_threads(fill, chunks(len(codes), 8 * _ROWS_PER_CHUNK))
         return outputs
@@ -114,7 +113,7 @@ class FusedTables:
                 "its tables do not match its features",
             )
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         if not self.axes:
             return g.zeros(codes)
         effects = [
@@ -126,8 +125,8 @@ class FusedTables:
             self.kernels[0].shape if self.kernels else (0, 0, 0),
         )
         for member in range(members):
-            own = slice(member * units, (member + 1) * units)
-            hidden = sums[:, own] + g.floats(self.bias[own])
+            span = slice(member * units, (member + 1) * units)
+            hidden = sums[:, span] + g.floats(self.bias[span])
             for kernel, bias in zip(self.kernels, self.biases, strict=True):
                 hidden = g.dense(g.activate(hidden, "relu"), kernel[member], bias[member, 0])
             total += hidden / members

@@ -100,15 +100,14 @@ class FusedTraining:
 
     def _flat_mean(self, positions: Array) -> Array:
         """Return the constant model's expected count, or its mean claim given the count."""
-        volume, part = self.rows.volume[positions], self._constant
-        if self.rows.is_frequency:
-            return part.counts.mean(volume * math.exp(part.shift))
-        return np.exp(part.shift + part.gamma * volume)
+        rows, part = self.rows, self._constant
+        mean = np.exp(rows.known[positions] + part.shift + part.gamma * rows.count[positions])
+        return part.counts.mean(mean) if rows.is_frequency else mean
 
     def _search(self, rng: np.random.Generator) -> tuple[float, _Blend, pd.DataFrame]:
         """Return the best penalty, the weights of the networks and the bypass, and all scores."""
         rows = self.rows
-        needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS[rows.part] / np.count_nonzero(rows.target))
+        needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS[rows.part] / np.count_nonzero(rows.count))
         folds = [
             (seen, held[:: math.ceil(len(held) / _MOST_HELD_OUT)])
             for seen, held in rows.folds(_FOLDS, rng)[:needed]
@@ -136,9 +135,11 @@ class FusedTraining:
                 key=lambda w: deviance(w.network * network + w.linear * linear).mean(),
             )
             best = deviance(blend.network * network + blend.linear * linear)
-            return _Score(best.mean(), paired_difference(best, constant).standard_error, *blend)
+            gain = paired_difference(best, constant, groups=groups)
+            return _Score(best.mean(), gain.standard_error, *blend)
 
         constant = deviance(np.zeros(len(flat)))
+        groups = None if rows.group is None else rows.group[held_out]
         scores: dict[float, _Score] = {}
         untried: list[float | None] = [*_FIRST_PENALTIES, None]  # None is the bypass
         with progress(f"Choosing the {rows.part} penalty"):
@@ -176,7 +177,7 @@ class FusedTraining:
         """Train on all rows, and return the members and the first one's history."""
 
         def train(
-            callback_list: "CallbackList | None", start: "Weights", own_penalty: float, seed: int
+            callback_list: "CallbackList | None", start: "Weights", member_penalty: float, seed: int
         ) -> tuple["Weights", pd.DataFrame]:
             held = (
                 None
@@ -184,7 +185,7 @@ class FusedTraining:
                 else np.flatnonzero(self.rows.held)
             )
             result = self._train(
-                start, own_penalty, self.rows.training, seed, held, callback_list, effort
+                start, member_penalty, self.rows.training, seed, held, callback_list, effort
             )
             advance()
             return result

@@ -13,8 +13,6 @@ from fs_keras.models.pricing._part import Part
 class Constant(FrequencySeverityModel):
     """One rate, Σ count / Σ exposure, and one severity, Σ amount / Σ count, for everybody.
 
-    It takes the arguments of `fs_keras.models.FrequencySeverityModel`.
-
     >>> model = Constant().fit([[0]] * 20, [[0, 0], [1, 300]] * 10)
     >>> model.predict([[0]], exposure=2).round(6)
     array([300.])

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from fs_keras._common import Array, counted, listed
-from fs_keras._warnings import caution
+from fs_keras._warnings import FitWarning, warn
 from fs_keras.models.fitting._monotone import missing_code
 from fs_keras.models.fitting._newton import Design
 from fs_keras.models.fitting._rows import Rows
@@ -30,10 +30,10 @@ class Slope:
     scale: float
 
     @classmethod
-    def of(cls, name: str, feature: int | None, values: Array, volume: Array) -> "Slope":
+    def of(cls, name: str, feature: int | None, values: Array, weight: Array) -> "Slope":
         # Weights make policies, and the cells that they add up to, give the same scale.
-        centre = float(np.average(values, weights=volume))
-        spread = np.sqrt(np.average((values - centre) ** 2, weights=volume))
+        centre = float(np.average(values, weights=weight))
+        spread = np.sqrt(np.average((values - centre) ** 2, weights=weight))
         return cls(name, feature, centre, float(spread) if values.min() < values.max() else 1.0)
 
 
@@ -60,8 +60,8 @@ class Layout:
     def of(cls, rows: Rows, factors: list[int], has_gamma: bool) -> "Layout":
         import tabmat  # slow to import
 
-        raw = _numeric_columns(rows) + [("gamma", None, rows.volume)] * has_gamma
-        columns = [Slope.of(name, j, values, rows.volume) for name, j, values in raw]
+        raw = _numeric_columns(rows) + [("gamma", None, rows.count)] * has_gamma
+        columns = [Slope.of(name, j, values, rows.weight) for name, j, values in raw]
         dense, claimed = np.ones((len(rows), 1 + len(raw)), order="F"), rows.target > 0
         for position, (column, (*_, values)) in enumerate(zip(columns, raw, strict=True), start=1):
             dense[:, position] = (values - column.centre) / column.scale
@@ -76,8 +76,8 @@ class Layout:
                 continue
             codes, levels = rows.codes[:, j].astype(np.int32), np.arange(rows.levels[j])
             blocks.append(tabmat.CategoricalMatrix(codes, categories=levels))
-            volume, claims = rows.level_totals(j, rows.volume), rows.level_totals(j, claimed)
-            free.append((volume > 0) & (levels != np.argmax(volume * (claims > 0))))
+            weight, claims = rows.level_totals(j, rows.weight), rows.level_totals(j, claimed)
+            free.append((weight > 0) & (levels != np.argmax(weight * (claims > 0))))
             support.append(claims)
             terms += [f"{feature.name}[{level}]" for level in feature.levels]
             owners += [feature.name] * len(levels)
@@ -89,14 +89,20 @@ class Layout:
         """Return a design whose estimate exists. It is the plain one wherever that is so."""
         rows, design = self.rows, replace(self.design, precision=self.design.precision + penalty)
         defects = find_defects(design, rows.target > 0)
-        claims, size = (rows.target if rows.is_frequency else rows.volume).sum(), design.free.sum()
+        claims, size = rows.count.sum(), design.free.sum()
         if size > 1 and claims < _FEWEST_CLAIMS_PER_COEFFICIENT * size:
             few = f"The {rows.part} GLM has {size} coefficients for {counted(int(claims), 'claim')}"
             if defects:
-                caution(f"{few}, which cannot identify them, so they are shrunk towards zero.")
+                warn(
+                    f"{few}, which cannot identify them, so they are shrunk towards zero.",
+                    FitWarning,
+                )
                 return replace(design, precision=design.precision + _WEAK_PRECISION * self.spans**2)
             if not penalty:
-                caution(f"{few}, so they are mostly noise. Use fewer features, or set `penalty`.")
+                warn(
+                    f"{few}, so they are mostly noise. Use fewer features, or set `penalty`.",
+                    FitWarning,
+                )
         if defects.aliased and not penalty:
             self._warn_of_aliasing(defects)
             design = replace(
@@ -125,20 +131,21 @@ class Layout:
                 found.append(sign * unit[[first]])
                 continue
             ranked = self.ranked_levels(j)
-            seen = ranked[self.rows.level_totals(j, self.rows.volume)[ranked] > 0]
+            seen = ranked[self.rows.level_totals(j, self.rows.weight)[ranked] > 0]
             found.append(sign * np.diff(unit[first + seen], axis=0))
         stacked = np.vstack([unit[:0], *found])
         return stacked if len(stacked) else None
 
     def _warn_of_aliasing(self, defects: Defects) -> None:
         dropped = [self.terms[j] for j in defects.aliased]
-        related = {j for own, sources in defects.aliased.items() for j in (own, *sources)} - {0}
+        related = {j for alias, sources in defects.aliased.items() for j in (alias, *sources)} - {0}
         names = list(dict.fromkeys(self.owners[j] for j in sorted(related)))
         where = "" if self.rows.is_frequency else " among the policies with claims"
-        caution(
+        warn(
             f"Columns {listed(names, 12)} are aliased{where}: one repeats what the others say, so "
             f"their effects cannot be told apart. The GLM leaves out {listed(dropped)}. Drop or "
             "merge columns to choose for yourself.",
+            FitWarning,
             key="aliasing",
         )
 
@@ -146,11 +153,13 @@ class Layout:
         related = {j for direction in defects.directions.T for j in involved(direction)} - {0}
         terms = [self.terms[j] for j in sorted(related)]
         names = list(dict.fromkeys(self.owners[j] for j in sorted(related)))
-        caution(
+        warn(
             f"Through {listed(terms)}, the {'column' if len(names) == 1 else 'columns'} "
             f"{listed(names, 12)} can single out {counted(defects.separated.sum(), 'row')} without "
-            "any claim, so no finite estimate exists (separation). A weak prior holds their price "
-            "near the others'. Merge those levels with others, or set `penalty`."
+            f"any claim{' that cost money' * (not self.rows.is_frequency)}, so no finite estimate "
+            "exists (separation). A weak prior keeps their price above zero. Merge those levels "
+            "with others, or set `penalty`.",
+            FitWarning,
         )
 
 

@@ -37,8 +37,6 @@ class GLM(FrequencySeverityModel):
         monotone: Such as {"BonusMalus": 1}: count, severity and cost never fall as that number or
             ordered factor rises. With -1 they never rise.
 
-    The other arguments are those of `fs_keras.models.FrequencySeverityModel`.
-
     >>> X, y = {"town": [False] * 20 + [True] * 20}, [0, 0, 0, 1] * 5 + [0, 1] * 10
     >>> table = GLM().fit(X, y).coefficients_
     >>> float(table.loc[("frequency", "town[True]"), "relativity"].round(6))
@@ -57,12 +55,12 @@ class GLM(FrequencySeverityModel):
 
         The intercept includes the balancing. A factor's base level is its largest, and has no
         standard error. Where the data varies more than its family allows, the errors are sandwich
-        estimates. `model_standard_error` takes the family as true, with Pearson's dispersion for
-        severity, as R and statsmodels do.
+        estimates, and with groups they are clustered. `model_standard_error` takes the family as
+        true, with Pearson's dispersion for severity, as R and statsmodels do.
         """
         tables = {name: part.predictor.terms.copy() for name, part in self._parts.items()}
         for name, table in tables.items():
-            table.iloc[0, 0] = self._parts[name].shift
+            table.iloc[0, 0] += self._parts[name].shift
         table = pd.concat(tables, names=["part"])
         z = table.coefficient / table.standard_error
         with np.errstate(over="ignore"):
@@ -84,6 +82,5 @@ class GLM(FrequencySeverityModel):
         check_number("max_levels", self.max_levels, "[1, 5000]", whole=True)
         is_long = len(rows) >= 1_000_000  # a smaller fit is over in a second or two
         with progress(f"Fitting the {rows.part} GLM") if is_long else nullcontext():
-            return fit_linear(
-                rows, families, self.penalty, self.max_levels, directions(self.monotone, rows)
-            )
+            signs = directions(self.monotone, rows)
+            return fit_linear(rows, families, self.penalty, self.max_levels, signs, True)

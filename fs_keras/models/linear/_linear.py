@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,15 +14,12 @@ from fs_keras.models.fitting._newton import maximise
 from fs_keras.models.fitting._overdispersion import fit_credibility, robust_variances
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._design import Layout, Slope
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import ValueFunction
 from fs_keras.models.saving._verification import require
 from fs_keras.portfolio._schema import Factor, Feature, level_counts
-
-if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._graph import Graph
 
 MOST_UNSHRUNK_LEVELS = 50
 
@@ -37,11 +33,16 @@ class Linear:
         effects: A factor's coefficient for each level. For a numeric feature, its slope and the
             effect of a missing value.
         terms: The coefficient table, in which the intercept still lacks the part's shift.
+        origins: Where each slope starts, so that a number far from zero cannot overflow.
     """
 
     is_factor: list[bool]
     effects: list[Array]
     terms: pd.DataFrame
+    origins: Array | None = None
+
+    def origin(self, column: int) -> float:
+        return 0.0 if self.origins is None else float(self.origins[column])
 
     def contributions(self, codes: Array) -> Array:
         terms = np.empty(codes.shape, order="F")
@@ -49,7 +50,8 @@ class Linear:
             if self.is_factor[j]:
                 terms[:, j] = effect[values.astype(np.intp)]
             else:
-                terms[:, j] = np.where(np.isnan(values), effect[1], effect[0] * values)
+                line = effect[0] * (values - self.origin(j))
+                terms[:, j] = np.where(np.isnan(values), effect[1], line)
         return terms
 
     def log_mean(self, codes: Array) -> Array:
@@ -63,13 +65,13 @@ class Linear:
             "its coefficients do not match its features",
         )
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         total = g.zeros(codes)
         for j, effect in enumerate(self.effects):
             if self.is_factor[j]:
                 total += g.take(effect, codes[:, j])
             else:
-                x = codes[:, j : j + 1]
+                x = codes[:, j : j + 1] - self.origin(j)
                 total += g.dense(g.join([g.filled(x, 0), g.is_missing(x)]), effect[:, None])
         return total
 
@@ -88,9 +90,13 @@ def fit_linear(
     penalty: float = 0.0,
     max_levels: int = MOST_UNSHRUNK_LEVELS,
     signs: Mapping[int, int] | None = None,
+    is_reported: bool = False,
 ) -> Part[Linear]:
-    """Fit a GLM. Factors with more than `max_levels` levels get credibility estimates."""
-    signs = signs or {}
+    """Fit a GLM. Factors with more than `max_levels` levels get credibility estimates.
+
+    Clustering the standard errors takes time, and so is done only if the fit `is_reported`.
+    """
+    rows, signs = rows if is_reported else replace(rows, group=None), signs or {}
     large_factors = [
         j for j, size in enumerate(rows.levels) if size > max_levels and j not in signs
     ]
@@ -98,10 +104,10 @@ def fit_linear(
     layout = Layout.of(rows, factors, families.has_gamma(rows))
     design, columns = layout.identified(penalty), layout.columns
     design = replace(design, constraints=layout.constraints(signs))
-    offset = np.log(rows.volume) if rows.is_frequency else np.zeros(len(rows))
-    estimate = maximise(families.likelihood(rows), design, offset)
+
+    estimate = maximise(families.likelihood(rows), design, rows.known)
     estimate, credible = fit_credibility(estimate, rows, large_factors)
-    level_effects = {j: own[:, [0, 1, 1]] for j, own in credible.items()}
+    level_effects = {j: effect[:, [0, 1, 1]] for j, effect in credible.items()}
 
     # Undo the standardising, for the coefficients and for their covariance.
     restore = np.eye(len(design.free))
@@ -119,7 +125,7 @@ def fit_linear(
         # The solver keeps the order only to rounding. A level without data follows its neighbour.
         if j in level_effects:
             ranked, effects = layout.ranked_levels(j), level_effects[j][:, 0]
-            has_data = rows.level_totals(j, rows.volume)[ranked] > 0
+            has_data = rows.level_totals(j, rows.weight)[ranked] > 0
             filled = pd.Series(effects[ranked]).where(has_data).ffill().bfill().fillna(0)
             effects[ranked] = in_order(filled.to_numpy(), sign)
         else:
@@ -136,24 +142,23 @@ def _predictor(
     rows: Rows, columns: list[Slope], terms: Array, level_effects: dict[int, Array]
 ) -> Linear:
     """Collect each feature's coefficients and errors from the layout of the design."""
-    own: dict[int | None, list[tuple[str, Array]]] = {}
+    by_feature: dict[int | None, list[tuple[str, Array]]] = {}
     for column, term in zip(columns, terms[1:], strict=False):
-        own.setdefault(column.feature, []).append((column.name, term))
+        by_feature.setdefault(column.feature, []).append((column.name, term))
     table, effects = [("intercept", terms[0] * [0, 1, 1])], []
+    origins = np.array([getattr(feature, "median", 0.0) for feature in rows.features])
     for j, feature in enumerate(rows.features):
         if isinstance(feature, Factor):
-            seen = rows.level_totals(j, rows.volume) > 0
+            seen = rows.level_totals(j, rows.weight) > 0
             names = [f"{feature.name}[{level}]" for level in feature.levels]
             table += [(names[level], level_effects[j][level]) for level in np.flatnonzero(seen)]
             effects.append(level_effects[j][:, 0].copy())
         else:
-            slope, *if_missing = (term[0] for _, term in own[j])
-            table += own[j]
-            effects.append(np.array([slope, slope * feature.median + sum(if_missing)]))
-    labels, values = zip(*table, *own.get(None, []), strict=True)
-    frame = pd.DataFrame(
-        values,
-        pd.Index(labels, name="term"),
-        ["coefficient", "standard_error", "model_standard_error"],
-    )
-    return Linear([levels > 0 for levels in rows.levels], effects, frame)
+            slope, *if_missing = (term[0] for _, term in by_feature[j])
+            table += by_feature[j]
+            effects.append(np.array([slope, sum(if_missing)]))
+            table[0][1][0] -= slope * origins[j]
+    labels, values = zip(*table, *by_feature.get(None, []), strict=True)
+    headings = ["coefficient", "standard_error", "model_standard_error"]
+    frame = pd.DataFrame(values, pd.Index(labels, name="term"), headings)
+    return Linear([levels > 0 for levels in rows.levels], effects, frame, origins)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +12,14 @@ from fs_keras._common import Array, check_choice
 from fs_keras._warnings import deferred_warnings
 from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
+from fs_keras.models.core._settings import DATA_SETTINGS, PRICE_SETTINGS
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._glm import GLM
 from fs_keras.models.linear._linear import Linear
 from fs_keras.models.neural._network import Network
 from fs_keras.models.neural._neural import EarlyStoppingModel
-from fs_keras.models.pricing._graphs import part_graph
+from fs_keras.models.pricing._graphs import Graph, Tensor, part_graph
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import (
@@ -30,10 +31,7 @@ from fs_keras.models.pricing._value_functions import (
 from fs_keras.models.saving._verification import verify_part
 from fs_keras.portfolio._schema import Feature, Numeric
 
-if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._graph import Graph
-
+_NOT_TAKEN_FROM_A_BASE = [*DATA_SETTINGS, *PRICE_SETTINGS, "frequency", "severity", "dependent"]
 _LAYER_SETTINGS = ("hidden", "activation", "loss")
 
 
@@ -48,8 +46,6 @@ class ANN(EarlyStoppingModel):
         frequency_loss, severity_loss: "likelihood", or the paper's "squared_error" for frequency
             and "absolute_error" for severity. The latter fits the median claim, and only balancing
             then lifts the prices to the level of the claims.
-
-    The other arguments are those of `NeurFS`.
 
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(2000)
@@ -74,8 +70,12 @@ class ANN(EarlyStoppingModel):
             raise ValueError("`dependent=True` needs severity_loss='likelihood'.")
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
+        rows = self._usable(rows)
         network = self._fit_network("build_ann", rows, families, rng, **self._layers(rows))
         return self._complete(rows, families, network)
+
+    def _usable(self, rows: Rows) -> Rows:
+        return rows if rows.is_frequency or self.severity_loss == "likelihood" else rows.paid_only()
 
     def _layers(self, rows: Rows) -> dict[str, Any]:
         names = (f"{rows.part}_{setting}" for setting in _LAYER_SETTINGS)
@@ -111,7 +111,7 @@ class Nested:
         verify_part(self.base, features)
         self.network.verify(features)
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         low, high = g.floats(np.clip(self.ranges, -3e38, 3e38))
         held = g.ops.where(
             g.ops.isnan(codes), codes, g.ops.minimum(g.ops.maximum(codes, low), high)
@@ -119,7 +119,7 @@ class Nested:
         return self.network.graph(g, codes, part_graph(self.base, g, held))
 
     def value_function(self, example: Array) -> ValueFunction:
-        base, own = self.base, self.network.value_function(example)
+        base, network = self.base, self.network.value_function(example)
         if base.unseen(example):
             return black_box(self.log_mean)
         inner = value_function_of(base.predictor, example)
@@ -130,10 +130,10 @@ class Nested:
             return inner.terms(np.clip(codes, *self.ranges)).astype(kind)
 
         functions = [
-            ValueFunction(own.terms, lambda sums: sums),
+            ValueFunction(network.terms, lambda sums: sums),
             ValueFunction(base_terms, inner.head),
         ]
-        return combine(functions, lambda sums, log: own.head(sums, log + base.shift), example)
+        return combine(functions, lambda sums, log: network.head(sums, log + base.shift), example)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -150,6 +150,10 @@ class _OnBase(ANN):
                 )
             self.base._check_parameters()
 
+    def _categorical(self, columns: list[str]) -> list[str]:
+        theirs = [] if self.base is None else self.base._categorical(columns)
+        return [*super()._categorical(columns), *theirs]
+
     def _fit_nested(
         self,
         builder: str,
@@ -158,7 +162,8 @@ class _OnBase(ANN):
         rng: np.random.Generator,
         **arguments: Any,
     ) -> Part:
-        base = GLM() if self.base is None else self.base
+        base, rows = GLM() if self.base is None else self.base, self._usable(rows)
+        self._warn_of_inner_settings(base, "base", _NOT_TAKEN_FROM_A_BASE)
         training, validation = split = self._split(rows, rng)
         # A base that had seen the validation rows would look better there than it is.
         with deferred_warnings() if len(validation) else nullcontext():
@@ -190,8 +195,6 @@ class Hybrid(_OnBase):
         base: An estimator such as `GBM()`, fitted afresh with this model's families. The default
             is `GLM()`.
 
-    The other arguments are those of `ANN`.
-
     >>> from fs_keras import GBM
     >>> Hybrid(base=GBM(max_depth=3)).get_params()["base__max_depth"]
     3
@@ -210,8 +213,6 @@ class CANN(_OnBase):
         base: An estimator such as `GBM()`, fitted afresh with this model's families. The default
             is `GLM()`. Training starts from it.
         trainable_base: Learn w, which is otherwise 1.
-
-    The other arguments are those of `ANN`, with two members and a lower learning rate by default.
 
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(2000)

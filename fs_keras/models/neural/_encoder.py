@@ -10,10 +10,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from fs_keras._common import Array, check_choice
-from fs_keras._warnings import deferred_warnings
 from fs_keras.models.neural._scaling import SCALINGS, Scaling
 from fs_keras.portfolio._frames import Column, Table, as_frame, named_as
-from fs_keras.portfolio._schema import UNKNOWN_RULES, encode, learn_features
+from fs_keras.portfolio._schema import UNKNOWN_RULES, encode, imputed, learn_features
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _KNOTS = 13
@@ -24,10 +23,12 @@ class Encoder(TransformerMixin, BaseEstimator):
     """The estimators' own encoding, as the float32 matrix that the builders of `fs_keras.nn` take.
 
     A factor becomes its level's code, and an unseen level -1, with a warning. A number is held
-    inside its training range and standardised, and gets a further 0/1 column if it had gaps.
+    inside its training range and standardised, with a further 0/1 column if any was missing.
 
     Args:
-        categorical, unknown: As for every estimator.
+        categorical: Numeric columns that hold categorical codes, by name or position.
+        unknown: "warn" encodes an unseen level, a new missing value or a number far out of range,
+            with a warning. "error" refuses the level, and "strict" all three.
         scaling: "standard", "minmax", or "auto", which first takes the log of a skewed number.
 
     Attributes:
@@ -48,8 +49,7 @@ class Encoder(TransformerMixin, BaseEstimator):
         check_choice("scaling", self.scaling, SCALINGS)
         check_choice("unknown", self.unknown, UNKNOWN_RULES)
         features = learn_features(frame := as_frame(X), self.categorical)
-        with deferred_warnings():
-            codes = encode(frame, features)
+        codes = encode(frame, features)
         self._features, self._scaling = features, Scaling.fit(features, codes, self.scaling)
         self.feature_names_in_ = np.array(frame.columns, object)
         self.n_features_in_, self.features_ = len(features), self._scaling.levels
@@ -63,7 +63,8 @@ class Encoder(TransformerMixin, BaseEstimator):
         """Return one row for each policy."""
         check_is_fitted(self)
         frame = named_as(X, list(self.feature_names_in_))
-        return self._scaling.apply(encode(frame, self._features, self.unknown))
+        codes = encode(frame, self._features, self.unknown)
+        return self._scaling.apply(imputed(codes, self._features))
 
     def get_feature_names_out(self, input_features: object = None) -> Array:
         """Return the name of each column of the matrix."""

@@ -22,7 +22,8 @@ def held_out_mean(
     """Return the expected count, or the mean claim given the count, of some training rows."""
     outputs = trainer.model.predict(weights, [x[held_out] for x in trainer.inputs]).astype(float)
     is_inflated = rows.is_frequency and families.frequency == "zip"
-    return np.exp(outputs[:, 0]) * (special.expit(-outputs[:, 1]) if is_inflated else 1)
+    mean = np.exp(outputs[:, 0] + (0 if rows.is_frequency else rows.offset[held_out]))
+    return mean * (special.expit(-outputs[:, 1]) if is_inflated else 1)
 
 
 def row_deviance(mean: Array, held_out: Array, rows: Rows, families: Families) -> Array:
@@ -30,4 +31,5 @@ def row_deviance(mean: Array, held_out: Array, rows: Rows, families: Families) -
     if rows.is_frequency:
         return unit_deviance(rows.target[held_out], mean, 1)
     power = SEVERITY_FAMILIES[families.severity].power
-    return rows.volume[held_out] * unit_deviance(rows.target[held_out], mean, power)
+    target = rows.network_data[1][held_out] * np.exp(rows.offset[held_out])
+    return rows.count[held_out] * unit_deviance(target, mean, power)

@@ -8,19 +8,21 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import cloudpickle
 import numpy as np
 
-from fs_keras._common import Array, check_choice, listed
+from fs_keras._common import Array, listed
 from fs_keras.models.core._catalogue import estimator
+from fs_keras.models.core._settings import check_component_keys
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import USER_BUILDER, Blueprint
 from fs_keras.models.neural._neural import EarlyStoppingModel
 from fs_keras.models.neural._plain_layers import nameless, unlisted, widths
+from fs_keras.models.pricing._graphs import Tensor
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.saving._verification import require
 
 if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor, keras
+    from fs_keras.nn._backend import keras
     from fs_keras.nn._fast_loop import Trainer
 
 NetworkFunction: TypeAlias = Callable[[Any], Any]
@@ -47,7 +49,7 @@ class Layers:
     def __hash__(self) -> int:
         return hash(nameless(self.configuration))
 
-    def __call__(self, encoded: "Tensor") -> "Tensor":
+    def __call__(self, encoded: Tensor) -> Tensor:
         from fs_keras.nn.builders._user_network import apply_layers
 
         return apply_layers(self.configuration, encoded)
@@ -85,8 +87,8 @@ class OwnBlueprint(Blueprint):
     def build(self, **start: float) -> "keras.Model":
         from fs_keras.nn.builders._user_network import build_user_network
 
-        own = self.network
-        network = own.configuration if isinstance(own, Layers) else own.function
+        stored = self.network
+        network = stored.configuration if isinstance(stored, Layers) else stored.function
         part = ("frequency", "severity")[self.position]
         return build_user_network(
             network=network, part=part, **{**json.loads(self.arguments), **start}
@@ -112,8 +114,6 @@ class KerasModel(EarlyStoppingModel):
         network: A function from the encoded features, as one tensor of standardised numbers,
             one-hot levels and embeddings, to one log-scale number for each row. It must make new
             layers at each call. A dict gives "frequency" and "severity" a function each.
-
-    The other arguments are those of `NeurFS`.
 
     >>> from keras.layers import Dense
     >>> from fs_keras.datasets import simulate_motor
@@ -142,8 +142,8 @@ class KerasModel(EarlyStoppingModel):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         by_part = self.network if isinstance(self.network, Mapping) else {"frequency": self.network}
-        for part, function in by_part.items():
-            check_choice("a key of network", part, ("frequency", "severity"))
+        check_component_keys("network", by_part)
+        for function in by_part.values():
             if function is not None and (not callable(function) or hasattr(function, "weights")):
                 raise ValueError(
                     "`network` must be a function that makes new layers, such as "
@@ -164,8 +164,8 @@ class KerasModel(EarlyStoppingModel):
         if function is None:
             raise ValueError(f"`network` has no function for {rows.part}.")
         plain = super()._blueprint(builder, rows, families, **arguments)
-        own = OwnBlueprint(plain.builder, plain.arguments, plain.position, _Pickled(function))
-        first, second = own.build(seed=0), own.build(seed=0)
+        blueprint = OwnBlueprint(plain.builder, plain.arguments, plain.position, _Pickled(function))
+        first, second = blueprint.build(seed=0), blueprint.build(seed=0)
         if set(map(id, first.weights)) & set(map(id, second.weights)):
             raise ValueError(
                 "`network` must make its layers inside the function, anew at each call."
@@ -174,7 +174,9 @@ class KerasModel(EarlyStoppingModel):
             names = unlisted(layers := layers_of(first))
         except (TypeError, ValueError, NotImplementedError):
             names = ["a layer without a configuration"]
-        return replace(own, network=_Pickled(function, listed(names)) if names else Layers(layers))
+        return replace(
+            blueprint, network=_Pickled(function, listed(names)) if names else Layers(layers)
+        )
 
     def _trainer(
         self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array

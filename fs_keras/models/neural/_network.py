@@ -15,15 +15,15 @@ from fs_keras._threads import in_threads
 from fs_keras.models.neural._scaling import Scaling
 from fs_keras.models.neural._stack import Stack
 from fs_keras.models.neural._steps import BLOCK_ROWS, Arrays, run_steps, whole_blocks
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import ValueFunction, feature_terms
 from fs_keras.models.saving._verification import require
 from fs_keras.portfolio._schema import Feature, level_counts
 
 if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor, keras
+    from fs_keras.nn._backend import keras
     from fs_keras.nn._compiled import CompiledModel, Weights
-    from fs_keras.nn._graph import Graph
     from fs_keras.nn._tracing import Step
 
 USER_BUILDER = "build_own"
@@ -154,32 +154,32 @@ class Network:
         require(shapes and shapes == shapes[:1] * len(shapes), "its networks differ in shape")
         self.blueprint.verify(self.scaling.levels, shapes[0])
         require(
-            all(np.isfinite(w).all() for own in self._flat_weights for w in own),
+            all(np.isfinite(w).all() for weights in self._flat_weights for w in weights),
             "a weight is not finite",
         )
 
     def value_function(self, example: Array) -> ValueFunction:
-        """Return a value function whose head also takes the network's extra input, if it has one."""
+        """Return a value function whose head also takes any extra input of the network."""
         inputs = self.input_function(range(example.shape[1]), example).terms
-        stacks = [own for w in self._flat_weights if (own := Stack.of(self._steps or [], w))]
+        stacks = [stack for w in self._flat_weights if (stack := Stack.of(self._steps or [], w))]
         if not stacks:
             return ValueFunction(inputs, self.output_for)
 
         def terms(codes: Array) -> Array:
-            return np.concatenate([own.terms(inputs(codes)) for own in stacks], axis=2)
+            return np.concatenate([stack.terms(inputs(codes)) for stack in stacks], axis=2)
 
         def head(sums: Array, *extra: Array) -> Array:
             none, width = np.zeros((len(sums), 1), "float32"), sums.shape[1] // len(stacks)
-            others = _named([none, *(own[:, None].astype("float32") for own in extra)], none)
+            others = _named([none, *(values[:, None].astype("float32") for values in extra)], none)
             total = np.zeros(len(sums))
-            for member, own in enumerate(stacks):
-                total += own.output(sums[:, member * width : (member + 1) * width], others)
+            for member, stack in enumerate(stacks):
+                total += stack.output(sums[:, member * width : (member + 1) * width], others)
             return total / len(stacks)
 
         return ValueFunction(terms, head)
 
     def input_function(self, columns: Sequence[int], example: Array) -> ValueFunction:
-        """Return the value function whose output is the scaled input, made from these feature columns."""
+        """Return the value function of the scaled input, made from these feature columns."""
         owners = [columns[owner] for owner in self.scaling.owners]
         return ValueFunction(
             lambda codes: feature_terms(
@@ -213,9 +213,7 @@ class Network:
         outputs = [compiled.predict(weights, inputs)[:, self.output] for weights in self.members]
         return np.mean(outputs, axis=0, dtype=float)
 
-    def graph(
-        self, g: "Graph", codes: "Tensor", *extra: "Tensor", count: "Tensor" = None
-    ) -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor, *extra: Tensor, count: Tensor = None) -> Tensor:
         from fs_keras.nn._compiled import Weights, write_weights
 
         features, zeros = self.scaling.graph(g, codes), g.zeros(g.join([codes, *extra]))
@@ -244,6 +242,6 @@ class Network:
         return [[*trainable, *others] for trainable, others in self.members]
 
 
-def _named(given: list["Tensor"], count: "Tensor") -> dict[str, "Tensor"]:
+def _named(given: list[Tensor], count: Tensor) -> dict[str, Tensor]:
     """Name the features, the count, and the one other input that a builder may have."""
     return {"features": given[0], "count": count, "base": given[-1], "experience": given[-1]}

@@ -16,6 +16,7 @@ from fs_keras._progress import progress
 from fs_keras._threads import Result, in_threads
 from fs_keras.distributions import ZeroInflatedPoisson
 from fs_keras.models.core._base import FrequencySeverityModel
+from fs_keras.models.core._settings import check_component_keys
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import Blueprint, Network
@@ -48,8 +49,8 @@ class NeuralModel(FrequencySeverityModel):
     Args:
         epochs: The most epochs for each part.
         batch_size: Rows in a step. "auto" picks from 32 to 1,024 by the size of the data.
-        learning_rate: Adam's.
-        weight_decay: AdamW's, on kernels and embeddings.
+        learning_rate: The learning rate of the Adam optimiser.
+        weight_decay: AdamW's weight decay, on kernels and embeddings.
         subsample: Show each epoch every policy with a claim, but only a rotating, reweighted
             sample of the others. The expected gradient is the same, at a fraction of the work.
             An epoch is also held to 500,000 rows.
@@ -117,20 +118,19 @@ class NeuralModel(FrequencySeverityModel):
         train: Callable[..., Result],
         *arguments: Iterable[object],
     ) -> list[Result]:
-        """Call `train(callback_list, ...)` for each member: side by side, or in turn under callbacks."""
+        """Call `train(callback_list, ...)` for each member: side by side, or else in turn."""
         from fs_keras.nn._callbacks import CallbackList
 
-        callbacks, is_shared = self.callbacks, not isinstance(self.callbacks, Mapping)
-        if isinstance(callbacks, Mapping):
-            callbacks = callbacks.get(rows.part)
-        if not callbacks:
+        is_shared = not isinstance(self.callbacks, Mapping)
+        given = (
+            self.callbacks.get(rows.part) if isinstance(self.callbacks, Mapping) else self.callbacks
+        )
+        if not given:
             return in_threads(partial(train, None), *arguments)
         is_later_part = is_shared and not rows.is_frequency
         return [
-            train(
-                CallbackList(callbacks, blueprint.build(seed=0), member > 0 or is_later_part), *own
-            )
-            for member, own in enumerate(zip(*arguments, strict=True))
+            train(CallbackList(given, blueprint.build(seed=0), member > 0 or is_later_part), *job)
+            for member, job in enumerate(zip(*arguments, strict=True))
         ]
 
     def _check_parameters(self) -> None:
@@ -138,8 +138,7 @@ class NeuralModel(FrequencySeverityModel):
         check_number("members", self.members, "[1, inf)", whole=True)
         if not isinstance(self.callbacks, Sequence | Mapping | None):
             raise ValueError(f"`callbacks` must be a list, but is {self.callbacks!r}.")
-        for part in self.callbacks if isinstance(self.callbacks, Mapping) else ():
-            check_choice("a key of callbacks", part, ("frequency", "severity"))
+        check_component_keys("callbacks", self.callbacks)
         check_choice("subsample", self.subsample, (True, False))
         if self.batch_size != "auto":
             check_number("batch_size", self.batch_size, "[1, inf)", whole=True)
@@ -165,11 +164,11 @@ class NeuralModel(FrequencySeverityModel):
         from fs_keras.nn._fast_loop import Schedule
 
         names = ("epochs", "batch_size", "learning_rate", "weight_decay")
-        own = {name: getattr(self, name) for name in names}
+        shared = {name: getattr(self, name) for name in names}
         if self.batch_size == "auto":
             size = np.clip(trainer.chance.sum() / 64, smallest, largest)
-            own["batch_size"] = 2 ** round(math.log2(size))
-        return Schedule(**(own | settings))
+            shared["batch_size"] = 2 ** round(math.log2(size))
+        return Schedule(**(shared | settings))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -206,7 +205,7 @@ class EarlyStoppingModel(NeuralModel):
     def _split(self, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
         fraction = self.validation_fraction
         if isinstance(fraction, str):
-            fraction = float(np.clip(1000 / np.count_nonzero(rows.target), 0.1, 0.3))
+            fraction = float(np.clip(1000 / np.count_nonzero(rows.count), 0.1, 0.3))
             fraction = min(fraction, _MOST_VALIDATION_ROWS / len(rows))
         return rows.holdout(fraction, rng)
 
@@ -225,12 +224,9 @@ class EarlyStoppingModel(NeuralModel):
         """Train one part's network from `start`, which is the constant model by default."""
         scaling, rows = self._scaling(rows), self._capped_outliers(rows, families)
         blueprint = self._blueprint(builder, rows, families, features=scaling.levels, **arguments)
-        inputs = [scaling.apply(rows.codes), rows.volume, *extra]
-        starts = [(rows, start or families.constant(rows))]
-        trainer, split = (
-            self._trainer(blueprint, rows, inputs, rows.target),
-            split or self._split(rows, rng),
-        )
+        (size, target), starts = rows.network_data, [(rows, start or families.constant(rows))]
+        trainer = self._trainer(blueprint, rows, [scaling.apply(rows.codes), size, *extra], target)
+        split = split or self._split(rows, rng)
         weights = [initial_weights(blueprint, starts, rng) for _ in range(self.members)]
         members, history = self._train_members(blueprint, trainer, rows, weights, split, rng)
         return Network.of(blueprint, scaling, members, history)
@@ -249,10 +245,10 @@ class EarlyStoppingModel(NeuralModel):
         schedule = self._schedule(trainer, patience=self.patience, average=True, **settings)
 
         def train(
-            callback_list: "CallbackList | None", start: "Weights", own: np.random.Generator
+            callback_list: "CallbackList | None", start: "Weights", member_rng: np.random.Generator
         ) -> tuple["Weights", pd.DataFrame]:
             with progress(f"Training the {rows.part} network", self.epochs) as advance:
-                return trainer.fit(start, schedule, own, *split, advance, callback_list)
+                return trainer.fit(start, schedule, member_rng, *split, advance, callback_list)
 
         fits = self._each_member(blueprint, rows, train, starts, rng.spawn(len(starts)))
         return [weights for weights, _ in fits], fits[0][1]
@@ -271,9 +267,8 @@ def initial_weights(
     levels: dict[str, float] = {}
     shared: dict[str, float] = {}
     for rows, start in starts:
-        levels[f"mean_{rows.part}"] = math.exp(
-            start.shift + start.gamma * rows.volume[rows.training].mean()
-        )
+        count = rows.count[rows.training].mean()
+        levels[f"mean_{rows.part}"] = math.exp(start.shift + start.gamma * count)
         shared |= vars(start.family) | {"gamma": start.gamma}
         if isinstance(start.family, ZeroInflatedPoisson):
             levels["mean_frequency"] *= 1 - STARTING_ZERO_INFLATION  # the builder divides by this
@@ -285,7 +280,7 @@ def initial_weights(
         if layer.name in shared:
             layer.value = shared[layer.name]
         if layer.name in ("gamma", "count_input") and not starts[-1][0].is_frequency:
-            layer.adapt(starts[-1][0].without_held().volume)
+            layer.adapt(starts[-1][0].without_held().count)
         if layer.name == "ramps" and features is not None:
             layer.adapt(features[:: max(len(features) // 200_000, 1)])
     return read_weights(model)
@@ -293,10 +288,8 @@ def initial_weights(
 
 def part_penalty(penalty: float | str | Mapping[str, float | str], part: str) -> float | None:
     """Read a penalty given for both parts or for each. None stands for "auto"."""
-    if isinstance(penalty, Mapping):
-        for name in penalty:
-            check_choice("a key of penalty", name, ("frequency", "severity"))
-        penalty = penalty.get(part, "auto")
+    check_component_keys("penalty", penalty)
+    penalty = penalty.get(part, "auto") if isinstance(penalty, Mapping) else penalty
     if isinstance(penalty, str) and penalty == "auto":
         return None
     check_number("penalty", penalty, "[0, inf)")
@@ -305,9 +298,9 @@ def part_penalty(penalty: float | str | Mapping[str, float | str], part: str) ->
 
 def _chance(rows: Rows) -> Array:
     """Return each row's chance of being in an epoch: 1 with a claim, else by its exposure."""
-    claimed, chance = rows.target > 0, np.ones(len(rows), "float32")
+    claimed, chance = rows.count > 0, np.ones(len(rows), "float32")
     wanted = max(_CLAIM_FREE_ROWS_PER_CLAIM * claimed.sum(), _FEWEST_ROWS_PER_EPOCH)
     if wanted < np.sum(~claimed):
-        exposure = rows.volume[~claimed]
+        exposure = np.exp(rows.known[~claimed])
         chance[~claimed] = np.clip(wanted * exposure / exposure.sum(), 1e-3, 1)
     return chance * min(_MOST_ROWS_PER_EPOCH / float(chance.sum()), 1)

@@ -23,9 +23,6 @@ class NeurFS(EarlyStoppingModel):
         hidden: The width of each hidden layer.
         activation: The hidden layers' activation.
 
-    The other arguments are those of `fs_keras.models.FrequencySeverityModel`, and the training
-    settings in docs/models.md.
-
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(2000)
     >>> model = NeurFS(random_state=0).fit(book.X, book.y, book.exposure)

@@ -15,15 +15,16 @@ _ROUNDS = 2
 
 
 def capped_outliers(claims: Rows, families: Families) -> Rows:
-    """Cap each average claim at ten times what a GLM, or the constant model, expects of it.
+    """Cap each average claim at ten times what a GLM, or the constant, expects of a paid claim.
 
     One claim of 1,000 times the mean has the gradient of 1,000 others, and a network builds a spike
     around it. The level, γ and φ are estimated afterwards, from the claims as they are.
     """
-    own = claims
+    capped = claims
     for _ in range(_ROUNDS):
         with deferred_warnings():
-            parts = fit_linear(own.without_held(), families), families.constant(own)
-        log = np.max([p.log_mean(claims.codes) + p.gamma * claims.volume for p in parts], axis=0)
-        own = replace(claims, target=np.minimum(claims.target, _MOST_TIMES_THE_MEAN * np.exp(log)))
-    return own
+            parts = fit_linear(capped.without_held(), families), families.constant(capped)
+        log = np.max([p.log_mean(claims.codes) + p.gamma * claims.count for p in parts], axis=0)
+        cap = _MOST_TIMES_THE_MEAN * np.exp(log + claims.offset) / (1 - claims.nil_share)
+        capped = replace(claims, target=np.minimum(claims.target, cap))
+    return capped

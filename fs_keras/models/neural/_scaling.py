@@ -2,18 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import stats
 
 from fs_keras._common import Array
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._registry import record
 from fs_keras.portfolio._schema import Feature, level_counts
-
-if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._graph import Graph
 
 SCALINGS = ("auto", "standard", "minmax")
 _SKEWED = 2.0
@@ -63,7 +59,7 @@ class NumericScale:
 @record
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """From encoded features to a network's input. A column with gaps gets a 0/1 column too."""
+    """From encoded features to a network's input. Missing values get a 0/1 column."""
 
     feature_levels: list[int]
     numeric: list[NumericScale]
@@ -104,15 +100,15 @@ class Scaling:
             inputs[:, scale.column] = scale.apply(codes[:, scale.column])
         return inputs
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         """Return `apply` of a tensor."""
         columns = [codes[:, j : j + 1] for j in range(len(self.feature_levels))]
-        flags = [g.is_missing(columns[own.column]) for own in self.numeric if own.has_missing]
-        for own in self.numeric:
-            x = g.ops.clip(g.filled(columns[own.column], own.low), own.low, own.high)
-            if own.log_shift is not None:
-                x = g.ops.log(x - own.low + own.log_shift)
-            columns[own.column] = (
-                (x - own.centre) / own.scale * (1.0 - g.is_missing(columns[own.column]))
+        flags = [g.is_missing(columns[scale.column]) for scale in self.numeric if scale.has_missing]
+        for scale in self.numeric:
+            x = g.ops.clip(g.filled(columns[scale.column], scale.low), scale.low, scale.high)
+            if scale.log_shift is not None:
+                x = g.ops.log(x - scale.low + scale.log_shift)
+            columns[scale.column] = (
+                (x - scale.centre) / scale.scale * (1.0 - g.is_missing(columns[scale.column]))
             )
         return g.join([*columns, *flags] or [codes])

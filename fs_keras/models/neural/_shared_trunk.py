@@ -35,8 +35,6 @@ class SharedTrunk(EarlyStoppingModel):
         balance_losses: Give the two losses a like magnitude, as `nn.JointLoss` describes. Early
             stopping watches the plain likelihood either way.
 
-    The other arguments are those of `NeurFS`.
-
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(2000)
     >>> SharedTrunk(epochs=3).fit(book.X, book.y, book.exposure).latent_features(book.X).shape
@@ -65,7 +63,7 @@ class SharedTrunk(EarlyStoppingModel):
 
     def latent_features(self, X: Table) -> pd.DataFrame:
         """Return h(x), with one column for each latent unit of the first member."""
-        fit, network = fitted(self), self._frequency.predictor
+        fit, network = fitted(self), self._parts["frequency"].predictor
         codes = fit.roles.widened(fit.encode(X), self._features)
         compiled, features = network.blueprint.compiled, network.scaling.apply(codes)
         latent = compiled.layer_output(network.members[0], "latent", features)
@@ -73,32 +71,31 @@ class SharedTrunk(EarlyStoppingModel):
 
     def latent_correlation(self, X: Table) -> pd.DataFrame:
         """Return the correlations among the latent units, log frequency and log severity."""
-        codes = fitted(self).encode(X)
-        outputs = {f"log_{name}": part.log_mean(codes) for name, part in fitted(self).parts.items()}
+        logs = fitted(self).pricing.log_means(fitted(self).encode(X))
+        outputs = {f"log_{name}": log for name, log in logs.items()}
         return self.latent_features(X).assign(**outputs).corr()
 
-    def _fit_parts(
-        self, policies: Rows, claims: Rows | None, families: Families, rng: np.random.Generator
-    ) -> tuple[Part, Part | None]:
+    def _fit_components(
+        self, rows: dict[str, Rows], families: Families, rng: np.random.Generator
+    ) -> dict[str, Part]:
+        policies = rows["frequency"]
         names = ("hidden", "latent", "activation", "dropout", "batch_norm", "balance_losses")
         scaling = self._scaling(policies)
         arguments = {name: getattr(self, name) for name in names} | {"features": scaling.levels}
         blueprint = self._blueprint("build_shared_trunk", policies, families, **arguments)
-        parts = (
-            [policies] if claims is None else [policies, self._capped_outliers(claims, families)]
-        )
-        starts = [(rows, families.constant(rows)) for rows in parts]
+        parts = [self._capped_outliers(part, families) for part in rows.values()]
+        starts = [(part, families.constant(part)) for part in parts]
         weights = [initial_weights(blueprint, starts, rng) for _ in range(self.members)]
-
-        target = np.column_stack([policies.target, np.zeros(len(policies))])
-        if claims is not None:
-            target[claims.policy, 1] = parts[1].target
-        inputs = [scaling.apply(policies.codes), policies.volume, policies.target]
+        target = np.zeros((len(policies), 2))
+        for column, part in enumerate(parts):
+            target[part.policy, column] = part.network_data[1]
+        inputs = [scaling.apply(policies.codes), *policies.network_data]
         trainer = self._trainer(blueprint, policies, inputs, target)
         split = self._split(policies, rng)
         members, history = self._train_members(blueprint, trainer, policies, weights, split, rng)
 
-        def head(rows: Rows, output: int) -> Part:
-            return families.complete(rows, Network.of(blueprint, scaling, members, history, output))
-
-        return head(policies, 0), None if claims is None else head(claims, -2)
+        heads = {"frequency": 0, "severity": -2}
+        networks = {
+            name: Network.of(blueprint, scaling, members, history, heads[name]) for name in rows
+        }
+        return {name: families.complete(rows[name], networks[name]) for name in rows}

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from fs_keras._common import Array
+from fs_keras.models.pricing._graphs import Graph, Tensor
 
 if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._graph import Graph
     from fs_keras.nn._tracing import Step
 
 # Products always have this many rows, so that a row's result does not depend on its company.
@@ -89,25 +88,27 @@ def whole_blocks(values: Array) -> Array:
 
 
 def run_steps(
-    steps: Sequence["Step"], weights: Sequence[Array], inputs: dict[str, "Tensor"], g: Engine
-) -> "Tensor":
+    steps: Sequence["Step"], weights: Sequence[Array], inputs: dict[str, Tensor], g: Engine
+) -> Tensor:
     """Return the last step's output."""
     ops = g.ops
     values: list[Tensor] = []
     for kind, sources, places, settings in steps:
-        xs, own = [values[source] for source in sources], [weights[place] for place in places]
+        xs, arrays = [values[source] for source in sources], [weights[place] for place in places]
         match kind:
             case "input":
                 value = inputs[settings[0]]
             case "encoding":
-                value = _encode(xs[0], own, settings[0], settings[1], g)
+                value = _encode(xs[0], arrays, settings[0], settings[1], g)
             case "dense":
-                value = g.dense(xs[0], own[0], own[1] if len(own) > 1 else None, settings[0])
+                value = g.dense(
+                    xs[0], arrays[0], arrays[1] if len(arrays) > 1 else None, settings[0]
+                )
             case "activation":
                 value = g.activate(xs[0], settings[0])
             case "normalisation":
-                scale = own[0] / np.sqrt(own[3] + np.float32(settings[0]))
-                value = xs[0] * scale + (own[1] - own[2] * scale)
+                scale = arrays[0] / np.sqrt(arrays[3] + np.float32(settings[0]))
+                value = xs[0] * scale + (arrays[1] - arrays[2] * scale)
             case "add":
                 value = sum(xs[1:], xs[0])
             case "join":
@@ -115,13 +116,13 @@ def run_steps(
             case "columns":
                 value = xs[0][:, settings[0] : settings[1]]
             case "count":
-                value = (ops.log(ops.clip(xs[0], 1.0, float(own[2]))) - float(own[0])) / float(
-                    own[1]
-                )
+                value = (
+                    ops.log(ops.clip(xs[0], 1.0, float(arrays[2]))) - float(arrays[0])
+                ) / float(arrays[1])
             case "dependence":
-                value = xs[0] + (xs[1] - float(own[1])) * float(own[0] / own[2])
+                value = xs[0] + (xs[1] - float(arrays[1])) * float(arrays[0] / arrays[2])
             case "level":
-                value = xs[0] + float(own[0])
+                value = xs[0] + float(arrays[0])
             case _:
                 raise ValueError(f"its network has the unknown step '{kind}'")
         values.append(value)
@@ -129,8 +130,8 @@ def run_steps(
 
 
 def _encode(
-    x: "Tensor", tables: list[Array], levels: list[int | None], embed_above: int, g: Engine
-) -> "Tensor":
+    x: Tensor, tables: list[Array], levels: list[int | None], embed_above: int, g: Engine
+) -> Tensor:
     """Do what `FeatureEncoding` does to codes that are in range. Without columns, return None."""
     used = {column: count for column, count in enumerate(levels) if count is not None}
     plain = [

@@ -1,6 +1,6 @@
 """Predictors as graphs of plain Keras operations, which load without this package."""
 
-from typing import TYPE_CHECKING, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -9,17 +9,19 @@ from fs_keras.models.pricing._part import Part, Predictor, typical_levels
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
     from fs_keras.nn._graph import Graph
+else:
+    Graph = Tensor = Any  # Keras is slow to import
 
 
 @runtime_checkable
 class Graphable(Protocol):
     """A predictor that can be written in Keras."""
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         """Return `log_mean` of a matrix of codes, as a matrix."""
 
 
-def graph_of(predictor: Predictor, g: "Graph", codes: "Tensor") -> "Tensor":
+def graph_of(predictor: Predictor, g: Graph, codes: Tensor) -> Tensor:
     """Return the predictor's output, or say why it has no graph."""
     if not isinstance(predictor, Graphable):
         raise ValueError(
@@ -29,7 +31,7 @@ def graph_of(predictor: Predictor, g: "Graph", codes: "Tensor") -> "Tensor":
     return predictor.graph(g, codes)
 
 
-def part_graph(part: Part, g: "Graph", codes: "Tensor") -> "Tensor":
+def part_graph(part: Part, g: Graph, codes: Tensor) -> Tensor:
     """Return `Part.log_mean`. Only a row with an unseen level is run once for each other level."""
     ops, width = g.ops, codes.shape[1]
     factors = {j: shares for j, shares in enumerate(part.shares) if shares is not None}
@@ -46,7 +48,7 @@ def part_graph(part: Part, g: "Graph", codes: "Tensor") -> "Tensor":
     # Slot 0 is the row with its commonest levels. Each other slot puts one level in one factor.
     owners = np.repeat(np.arange(len(factors)), [len(levels) for levels, _ in typical])
     spread = np.eye(len(factors))[:, owners]
-    levels, weights = (np.concatenate(own) for own in zip(*typical, strict=True))
+    levels, weights = (np.concatenate(parts) for parts in zip(*typical, strict=True))
     is_run = g.times(unseen, np.pad(spread, [(0, 0), (1, 0)])) + g.floats(
         np.arange(len(owners) + 1) == 0
     )

@@ -29,7 +29,7 @@ def enter(cls: Class, table: dict[str, type]) -> Class:
 
 
 # These come from folders that know nothing of model files.
-for _own in (*COUNT_FAMILIES.values(), *SEVERITY_FAMILIES.values(), Factor, Numeric):
-    record(_own)
-for _own in (ParetoTail, FeatureBands, Reading):
-    record(_own)
+for _kind in (*COUNT_FAMILIES.values(), *SEVERITY_FAMILIES.values(), Factor, Numeric):
+    record(_kind)
+for _kind in (ParetoTail, FeatureBands, Reading):
+    record(_kind)

@@ -28,17 +28,16 @@ class ValueFunction:
 
 
 def black_box(predict: Callable[[Array], Array]) -> ValueFunction:
-    """Write any function this way: each feature's term is its value, and whether it is missing."""
+    """Write any function this way. A value travels as the two halves of its bits.
+
+    Sums of those are exact, so no rounding can move a value across the edge of a band.
+    """
 
     def terms(codes: Array) -> Array:
-        values = np.hstack([np.nan_to_num(codes), np.isnan(codes)])
-        return feature_terms(values, [*range(codes.shape[1])] * 2, codes.shape[1])
+        halves = np.ascontiguousarray(codes, float).view("uint32").astype(float)
+        return feature_terms(halves, [j // 2 for j in range(halves.shape[1])], codes.shape[1])
 
-    def head(sums: Array) -> Array:
-        values, missing = np.hsplit(sums, 2)
-        return predict(np.where(missing > 0.5, np.nan, values))
-
-    return ValueFunction(terms, head)
+    return ValueFunction(terms, lambda sums: predict(sums.astype("uint32", "C").view(float)))
 
 
 def combine(

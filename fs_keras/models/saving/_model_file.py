@@ -24,19 +24,27 @@ from fs_keras._version import __version__
 from fs_keras.models.pricing._registry import ESTIMATORS, RECORDS
 from fs_keras.models.saving._verification import require, verify_types
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "fs_keras model"
 _DOCUMENT, _NUMBERS, _DIGEST = "model.json", "arrays.bin", "sha256"
 _MOST_INFLATION, _ALWAYS_ALLOWED = 100, 4 * 2**20
 _LARGEST = {_DOCUMENT: 64 * 2**20, _NUMBERS: 1024 * 2**20}
-_FITTED_STATE: tuple[str, ...] = (
+_FITTED_STATE = (
     "_features",
-    "_frequency",
-    "_severity",
+    "_components",
     "_exposure_name",
     "_roles",
+    "_tails",
+    "_baseline",
+    "_source",
 )
-_FITTED_STATE += ("_tails", "_baseline", "_source")
+
+
+def migrated(state: dict[str, Any]) -> dict[str, Any]:
+    """Return an estimator's state in today's form. Up to format 2, each part stood by itself."""
+    parts = {name: state.pop(f"_{name}", None) for name in ("frequency", "severity")}
+    components = {name: part for name, part in parts.items() if part is not None}
+    return state | {"_components": components} if components else state
 
 
 def save_model(model: BaseEstimator, path: PathLike) -> None:
@@ -106,7 +114,7 @@ class _Numbers:
 
     def take(self, dtype: str, shape: list[int], start: int) -> np.ndarray:
         is_sane = all(0 <= size <= len(self._content) for size in shape)
-        require(start == self._end and is_sane, "its arrays overlap or have gaps")
+        require(start == self._end and is_sane, "its arrays overlap or have holes")
         flat = np.frombuffer(self._content, dtype, math.prod(shape), start)
         self._end += flat.nbytes
         return flat.reshape(shape)
@@ -204,11 +212,11 @@ def _unpack(node: Any, numbers: _Numbers) -> Any:
             table = pd.DataFrame(dict(enumerate(columns[1:])), pd.Index(columns[0], name=names[0]))
             return table.set_axis(list(names[1:]), axis=1)
         case _ if kind in ESTIMATORS:
-            model = ESTIMATORS[kind](**each("parameters"))
-            require(set(node["state"]) <= set(_FITTED_STATE), "its model has unknown parts")
-            vars(model).update(each("state"))
+            model, state = ESTIMATORS[kind](**each("parameters")), migrated(each("state"))
+            require(set(state) <= set(_FITTED_STATE), "its model has unknown parts")
+            vars(model).update(state)
             return model
         case _ if kind in RECORDS:
-            verify_types(own := RECORDS[kind](**each("fields")))
-            return own
+            verify_types(record := RECORDS[kind](**each("fields")))
+            return record
     raise ValueError(f"it names the unknown class '{kind}'")

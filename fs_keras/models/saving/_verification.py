@@ -25,11 +25,11 @@ def require(condition: object, fault: str) -> None:
         raise ValueError(fault)
 
 
-def verify_types(own: object) -> None:
+def verify_types(record: object) -> None:
     """Refuse a record whose fields are not what their annotations say."""
-    for field in dataclasses.fields(own) if dataclasses.is_dataclass(own) else ():
-        is_right = _has_type(getattr(own, field.name), field.type)
-        require(is_right, f"the {field.name} of a {type(own).__name__} has the wrong type")
+    for field in dataclasses.fields(record) if dataclasses.is_dataclass(record) else ():
+        is_right = _has_type(getattr(record, field.name), field.type)
+        require(is_right, f"the {field.name} of a {type(record).__name__} has the wrong type")
 
 
 def verify_features(features: list[Feature]) -> None:
@@ -70,4 +70,4 @@ def _has_type(value: object, kind: object) -> bool:
     kind = origin or kind
     if kind is float:
         return isinstance(value, int | float)
-    return isinstance(value, kind) if isinstance(kind, type) else True
+    return isinstance(value, kind) if isinstance(kind, type) and kind is not typing.Any else True

@@ -105,10 +105,12 @@ class PenaltyPath:
             return self.select(float(penalties[-1]), rows.training, rng)
         samples = [rows.training, *(training for training, _ in splits)]
 
-        def run(sample: Array, own: np.random.Generator) -> list["Weights"]:
-            path = self._run(penalties, sample, own, advance)
+        def run(sample: Array, sample_rng: np.random.Generator) -> list["Weights"]:
+            path = self._run(penalties, sample, sample_rng, advance)
             is_fold = sample is not samples[0]
-            return self._relax(path, penalties[0], sample, own) if relax and is_fold else path
+            return (
+                self._relax(path, penalties[0], sample, sample_rng) if relax and is_fold else path
+            )
 
         with progress(f"Selecting {rows.part} variables", len(samples) * len(penalties)) as advance:
             whole, *paths = in_threads(run, samples, rng.spawn(len(samples)))
@@ -121,10 +123,13 @@ class PenaltyPath:
             return row_deviance(mean[scored], scored, rows, families).astype("float32")
 
         deviances, claimed = list(map(deviance, zip(*paths, strict=True))), rows.target[scored] > 0
-        best = min(deviances, key=lambda own: own.mean(dtype=float))
+        best = min(deviances, key=lambda losses: losses.mean(dtype=float))
         scores = [
-            (own.mean(dtype=float), _standard_error(own - best if paired else own, claimed))
-            for own in deviances
+            (
+                losses.mean(dtype=float),
+                _standard_error(losses - best if paired else losses, claimed),
+            )
+            for losses in deviances
         ]
         norms = self._norms(penalties, whole)
         curve = pd.DataFrame(scores, norms.index, ["deviance", "standard_error"])
@@ -186,8 +191,8 @@ def _standard_error(deviance: Array, claimed: Array) -> float:
     Every fold has its share of the claims, so only the spread within each kind of row counts.
     """
     squares = sum(
-        len(own) * own.var(dtype=float)
-        for own in (deviance[claimed], deviance[~claimed])
-        if len(own)
+        len(losses) * losses.var(dtype=float)
+        for losses in (deviance[claimed], deviance[~claimed])
+        if len(losses)
     )
     return math.sqrt(squares) / len(deviance)

@@ -17,6 +17,7 @@ from fs_keras.models.linear._linear import Linear, fit_linear
 from fs_keras.models.neural._network import Blueprint, Network
 from fs_keras.models.neural._neural import EarlyStoppingModel, initial_weights, part_penalty
 from fs_keras.models.neural._scaling import Scaling
+from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import ValueFunction, black_box
@@ -31,9 +32,7 @@ from fs_keras.portfolio._frames import column_names
 from fs_keras.portfolio._schema import Feature
 
 if TYPE_CHECKING:
-    from fs_keras.nn._backend import Tensor
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._graph import Graph
 
 COUNT_INPUT = "claim count"
 # A long memory of the gradient steadies the zeros. A short one of its size suits large counts,
@@ -74,7 +73,7 @@ class Selected:
         self.predictor.verify(features if is_network else [features[j] for j in self.kept])
         require(0 <= self.highest_count < 10**6, "its highest count is impossible")
 
-    def graph(self, g: "Graph", codes: "Tensor") -> "Tensor":
+    def graph(self, g: Graph, codes: Tensor) -> Tensor:
         if not isinstance(self.predictor, Network):
             return self.predictor.graph(
                 g, g.join([codes[:, j : j + 1] for j in self.kept] or [codes])
@@ -104,6 +103,7 @@ class SparseTwoPart(EarlyStoppingModel):
     leave variable j. It is then refitted without a penalty on the variables that are left.
 
     Args:
+        epochs: The most epochs of each part's refit.
         hidden: The widths of the hidden layers. With none, the refit is the GLM.
         activation: The hidden layers' activation.
         penalty: λ: a number, or a dict with one for "frequency" and "severity". "auto" chooses by
@@ -121,8 +121,6 @@ class SparseTwoPart(EarlyStoppingModel):
         dispersion: Estimate φ by "likelihood", or from "pearson" residuals.
         embed_above: Factors with more levels get an embedding, and the others are one-hot.
         embedding_size: The width of each embedding.
-
-    The other arguments are those of `NeurFS`. `epochs` and `patience` apply to the refit.
 
     >>> rng = np.random.default_rng(0)
     >>> X = rng.uniform(size=(2000, 4))
@@ -191,21 +189,10 @@ class SparseTwoPart(EarlyStoppingModel):
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         names = [feature.name for feature in rows.features]
         linear = column_names(self.linear, list(rows.source))
-        scaling = Scaling.fit(
-            rows.features,
-            rows.without_held().codes,
-            self.scaling if self.hidden else "standard",
-            linear,
-        )
+        method = self.scaling if self.hidden else "standard"
+        scaling = Scaling.fit(rows.features, rows.without_held().codes, method, linear)
         owners = [names[owner] for owner in scaling.owners]
-        shared = (
-            "hidden",
-            "activation",
-            "l1_ratio",
-            "count_effect",
-            "embed_above",
-            "embedding_size",
-        )
+        shared = "hidden activation l1_ratio count_effect embed_above embedding_size"
         blueprint = self._blueprint(
             "build_sparse_two_part",
             rows,
@@ -213,11 +200,12 @@ class SparseTwoPart(EarlyStoppingModel):
             features=scaling.levels,
             penalty=1.0,
             linear=[column for column, name in enumerate(owners) if name in linear],
-            **{name: getattr(self, name) for name in shared},
+            **{name: getattr(self, name) for name in shared.split()},
         )
         groups = blueprint.compiled.model.get_layer("selection").kernel_regularizer.groups
         inputs, constant = scaling.apply(rows.codes), families.constant(rows)
-        trainer = self._trainer(blueprint, rows, [inputs, rows.volume], rows.target)
+        size, target = rows.network_data
+        trainer = self._trainer(blueprint, rows, [inputs, size], target)
         path = PenaltyPath(
             trainer,
             self._schedule(trainer, smallest=512, largest=2048, anneal=True, **_ADAM),
@@ -229,7 +217,7 @@ class SparseTwoPart(EarlyStoppingModel):
         if penalty is None:
             candidates = list(zip(inputs.T, scaling.levels, strict=True))
             if COUNT_INPUT in path.variables:
-                candidates.append((scale(np.log(rows.volume)), 0))
+                candidates.append((scale(np.log(rows.count)), 0))
             grid = penalty_grid(rows, candidates, constant, families, self.path_length)
             selection = path.cross_validate(
                 grid, rows, families, self.folds, self.relax, self.rule == "paired", rng
@@ -251,7 +239,7 @@ class SparseTwoPart(EarlyStoppingModel):
         network = Network.of(blueprint, scaling, members, history)
         # The dispersion is no parameter of the mean.
         parameters = int(sum(map(np.count_nonzero, members[0].trainable))) - 1
-        highest = int(rows.volume.max()) if COUNT_INPUT in kept else 0
+        highest = int(rows.count.max()) if COUNT_INPUT in kept else 0
         predictor = Selected(network, selection, columns, highest)
         return self._complete(rows, families, predictor, parameters)
 
@@ -285,7 +273,7 @@ class SparseTwoPart(EarlyStoppingModel):
     def _refit_linear(
         self, rows: Rows, families: Families, selection: Selection, columns: list[int]
     ) -> Part:
-        glm = fit_linear(rows.without_held().with_columns(columns), families)
+        glm = fit_linear(rows.without_held().with_columns(columns), families, is_reported=True)
         parameters = int(glm.predictor.terms.standard_error.count())
         part = self._complete(
             rows, families, Selected(glm.predictor, selection, columns), parameters

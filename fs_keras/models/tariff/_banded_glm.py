@@ -10,6 +10,7 @@ from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import fit_linear
 from fs_keras.models.tariff._candidate_bands import CandidateBands
 from fs_keras.models.tariff._marginal_totals import Columns, Grid
+from fs_keras.portfolio._bands import distinct_labels
 from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._values import MISSING_LEVEL
 
@@ -21,23 +22,25 @@ def fit_banded_glm(
 ) -> dict[Columns, Grid]:
     """Fit a cell for every candidate band, and for every combination of a pair's candidates."""
     if any(candidates[j].sign for pair in pairs for j in pair):
-        raise ValueError("Without a teacher, a monotone feature cannot be in a pair.")
-    codes = [own.of_rows(rows.codes) for own in candidates]
-    features: list[Feature] = [_as_factor(rows.features[own.column], own) for own in candidates]
+        raise ValueError("Without a teacher, a monotone feature cannot be in a two-way table.")
+    codes = [bands.of_rows(rows.codes) for bands in candidates]
+    features: list[Feature] = [
+        _as_factor(rows.features[bands.column], bands) for bands in candidates
+    ]
     levels = [_interaction_levels(rows, candidates, codes, pair) for pair in pairs]
     for (a, b), level in zip(pairs, levels, strict=True):
         codes.append(level[codes[a], codes[b]])
         name = f"{features[a].name} × {features[b].name}"
         features.append(Factor(name, list(map(str, range(level.max() + 1)))))
     if (
-        cells := sum(own.size for own in candidates) + sum(own.size for own in levels)
+        cells := sum(bands.size for bands in candidates) + sum(table.size for table in levels)
     ) > _MOST_CELLS:
         raise ValueError(
             f"Without a teacher the tables would have {cells:,} cells, and the limit is "
             f"{_MOST_CELLS:,}. Group the levels with `bands`."
         )
     matrix = np.array(codes, float).reshape(len(codes), len(rows)).T
-    signs = {own.column: own.sign for own in candidates if own.sign}
+    signs = {bands.column: bands.sign for bands in candidates if bands.sign}
     part = fit_linear(
         replace(rows, features=features, codes=matrix), families, 0, _MOST_CELLS, signs
     )
@@ -59,8 +62,8 @@ def _as_factor(feature: Feature, candidates: CandidateBands) -> Factor:
     if isinstance(feature, Factor):
         names = feature.levels
     else:
-        starts = [feature.low, *(() if candidates.edges is None else candidates.edges)]
-        names = [*(f"from {start:g}" for start in starts), MISSING_LEVEL]
+        starts = [-np.inf, *(() if candidates.edges is None else candidates.edges)]
+        names = [*(f"from {start}" for start in distinct_labels(starts)), MISSING_LEVEL]
     first = np.unique(candidates.of_slot, return_index=True)[1]
     return Factor(feature.name, [names[slot] for slot in first], ordered=True)
 
@@ -69,9 +72,9 @@ def _interaction_levels(
     rows: Rows, candidates: list[CandidateBands], codes: list[Array], pair: Columns
 ) -> Array:
     """Number a pair's cells, with 0 for those that its one-way tables already settle."""
-    volume = np.zeros([candidates[j].size for j in pair])
-    np.add.at(volume, (codes[pair[0]], codes[pair[1]]), rows.volume)
-    row, column = np.unravel_index(volume.argmax(), volume.shape)
-    is_own = volume > 0
-    is_own[row] = is_own[:, column] = False
-    return np.cumsum(is_own).reshape(volume.shape) * is_own
+    weight = np.zeros([candidates[j].size for j in pair])
+    np.add.at(weight, (codes[pair[0]], codes[pair[1]]), rows.weight)
+    row, column = np.unravel_index(weight.argmax(), weight.shape)
+    is_free = weight > 0
+    is_free[row] = is_free[:, column] = False
+    return np.cumsum(is_free).reshape(weight.shape) * is_free

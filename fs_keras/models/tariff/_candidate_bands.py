@@ -8,10 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from fs_keras._common import Array, listed
+from fs_keras._warnings import FitWarning, warn
 from fs_keras.models.fitting._monotone import missing_code
-from fs_keras.models.tariff._rating_tables import slots
+from fs_keras.portfolio._bands import band_of
 from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, Numeric
-from fs_keras.portfolio._values import MISSING_LEVEL, level_label
+from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals, level_label
 
 Bands = Sequence[float] | Sequence[Sequence[object]] | Mapping[str, Sequence[object]]
 MOST_EDGES = 130
@@ -19,11 +20,11 @@ MOST_EDGES = 130
 
 @dataclass(frozen=True, eq=False)
 class CandidateBands:
-    """A feature's smallest pieces.
+    """The smallest bands, or groups of levels, that a feature's tables are made from.
 
     Attributes:
         edges: A number's candidate edges. None for a factor.
-        of_slot: The candidate band of each of a number's bands and of its gap, or of each level.
+        of_slot: The candidate of each of a number's bands and missing values, or of each level.
         ranked: The candidates that have an order, in that order. Empty for an unordered factor.
         is_fixed: The one-way table has a row for every candidate band.
         sign: 1 or -1 if the price must be monotone.
@@ -41,7 +42,7 @@ class CandidateBands:
         return int(self.of_slot.max()) + 1
 
     def of_rows(self, codes: Array) -> Array:
-        return self.of_slot[slots(codes[:, self.column], self.edges)]
+        return self.of_slot[band_of(codes[:, self.column], self.edges)]
 
 
 def candidate_bands(
@@ -49,10 +50,14 @@ def candidate_bands(
 ) -> CandidateBands:
     """Return the user's bands or groups, or else the candidates for a search."""
     if isinstance(feature, Numeric):
-        edges = _round_edges(values, most_edges) if given is None else _given_edges(feature, given)
-        bands = np.arange(len(edges) + 1)
-        gap = len(bands) if feature.has_missing else np.searchsorted(edges, feature.median, "right")
-        return CandidateBands(column, edges, np.append(bands, gap), bands, given is not None, sign)
+        if given is None:
+            edges = _round_edges(values[:: len(values) // 200_000 + 1], most_edges)
+            bands = np.arange(len(edges) + 1)
+        else:
+            bands = _filled_bands(feature, values, edges := _given_edges(feature, given))
+        median = bands[band_of(np.array(feature.median), edges)]
+        of_slot = np.append(bands, bands[-1] + 1 if feature.has_missing else median)
+        return CandidateBands(column, edges, of_slot, np.unique(bands), given is not None, sign)
     of_slot = _given_groups(feature, given or ())
     in_order = of_slot[np.arange(len(of_slot)) != missing_code(feature)]
     if sign and np.any(np.diff(in_order) < 0):
@@ -97,8 +102,20 @@ def _given_edges(feature: Numeric, given: Bands) -> Array:
         raise ValueError(
             f"The bands of the number '{feature.name}' must be increasing edges, but are {given!r}."
         )
-    # An edge with no policy on one side, such as the youngest age, starts no new band.
-    return edges[(edges > feature.low) & (edges <= feature.high)]
+    return as_decimals(edges[np.isfinite(edges)])
+
+
+def _filled_bands(feature: Numeric, values: Array, edges: Array) -> Array:
+    """Number the user's bands. One without a policy shares the cell of the band below it."""
+    is_filled = np.bincount(band_of(values, edges), minlength=len(edges) + 2)[:-1] > 0
+    # Edges often start at the youngest age, or at zero, and nobody is expected below that.
+    if empty := [f"{e:.15g}" for e in edges[~is_filled[1:] & (edges > feature.low)]]:
+        warn(
+            f"No policy falls in the bands of '{feature.name}' that start at {', '.join(empty)}. "
+            "Each keeps its line in the table, with the relativity of the band below it.",
+            FitWarning,
+        )
+    return np.maximum(np.cumsum(is_filled) - 1, 0)
 
 
 def _given_groups(factor: Factor, given: Bands) -> Array:

@@ -6,7 +6,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from fs_keras.models.fitting._overdispersion import overdispersion
+from fs_keras.metrics._arrays import squares_by_band
+from fs_keras.models.fitting._overdispersion import overdispersion, steadied
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.tariff._cell_sums import CellSums
@@ -19,40 +20,50 @@ FIGURES = ["relativity", "low", "high", "exposure", "claims", "actual_over_expec
 
 
 def with_experience(part: Part[Tables], policies: Rows, rows: Rows) -> Part[Tables]:
-    """Total the part's `rows`, and all policies' exposure, in each cell."""
-    mean = np.exp(part.log_mean(rows.codes))
+    """Total the part's `rows`, and all policies' exposure, on each line of its tables."""
+    mean = np.exp(part.log_mean(rows.codes) + rows.known + part.gamma * rows.count)
     if rows.is_frequency:
-        actual, expected = rows.target, part.counts.mean(mean * rows.volume)
-        claims, information = actual, expected / overdispersion(actual - expected, expected)
+        actual = rows.count
+        expected = information = part.counts.mean(mean)
+        residual, dispersion = actual - expected, overdispersion(actual - expected, expected)
     else:
-        actual, expected = (
-            rows.target * rows.volume,
-            rows.volume * mean * np.exp(part.gamma * rows.volume),
-        )
+        actual, expected, information = rows.target * rows.count, rows.count * mean, rows.count
         expected *= actual.sum() / expected.sum()
-        residual = rows.volume * (actual / expected - 1)
-        claims = rows.volume
-        information = claims * claims.sum() / max(residual @ residual, 1e-300)
-
-    tables, own = [], part.predictor
-    policy_cells = None if rows is policies else own.cells(policies.codes)
-    for table, cell in zip(own.tables, own.cells(rows.codes), strict=True):
-        size = table.relativities.size
-        cells = CellSums(cell, size)
-        totals = [cells.total(v) for v in (claims, actual, expected, information)]
-        of_policies = cells if policy_cells is None else CellSums(next(policy_cells), size)
-        exposure = of_policies.total(policies.volume)
-        known = np.where(totals[2] > 0, 1, np.nan)
-        figures = [
-            exposure,
-            totals[0],
-            totals[1] / (totals[2] * known),
-            (totals[3] * known) ** -0.5,
-        ]
-        tables.append(
-            replace(table, experience=np.reshape(figures, (4, *table.relativities.shape)))
+        residual = rows.count * (actual / expected - 1)
+        dispersion = residual @ residual / rows.count.sum()
+    # A missing value has a line of its own even where it shares a band's relativity.
+    by_line = Tables([_by_line(table) for table in part.predictor.tables])
+    tables, policy_lines = [], None if rows is policies else by_line.cells(policies.codes)
+    for table, line in zip(part.predictor.tables, by_line.cells(rows.codes), strict=True):
+        cell = np.ravel_multi_index(
+            np.ix_(*(b.lines for b in table.bandings)), table.relativities.shape
         )
-    return replace(part, predictor=replace(own, tables=tables))
+        sums = CellSums(line, cell.size)
+        claims, paid, due, weight = map(sums.total, (rows.count, actual, expected, information))
+        exposure = sums if policy_lines is None else CellSums(next(policy_lines), cell.size)
+        weight = np.bincount(cell.ravel(), weight)
+        variance = dispersion * weight
+        if rows.group is not None:
+            squares = squares_by_band(residual, cell.take(line), len(weight), rows.group)
+            usual, support = (
+                weight * squares.sum() / weight.sum(),
+                np.bincount(cell.ravel(), claims),
+            )
+            variance = np.maximum(variance, steadied(squares, usual, support))
+        with np.errstate(invalid="ignore"):
+            error = np.where(due > 0, (np.sqrt(variance) / weight)[cell.ravel()], np.nan)
+            figures = [exposure.total(policies.exposure), claims, paid / due, error]
+        tables.append(replace(table, experience=np.reshape(figures, (4, *cell.shape))))
+    return replace(part, predictor=replace(part.predictor, tables=tables))
+
+
+def _by_line(table: RatingTable) -> RatingTable:
+    """Return a table in which every line is a cell."""
+    bandings = [
+        banding if banding.edges is None else replace(banding, rows=np.arange(len(banding.rows)))
+        for banding in table.bandings
+    ]
+    return RatingTable(bandings, np.zeros(0))
 
 
 def table_name(table: RatingTable, features: list[Feature]) -> str:
@@ -61,7 +72,7 @@ def table_name(table: RatingTable, features: list[Feature]) -> str:
 
 
 def shown_rows(banding: Banding, feature: Feature) -> list[tuple[str, int]]:
-    """Return each line's label and row. A gap has a line even where it shares a band's row."""
+    """Return each line's label and row."""
     if isinstance(feature, Factor):
         groups = pd.Series([*feature.levels, UNSEEN_LEVEL]).groupby(banding.rows).agg(", ".join)
         if MISSING_LEVEL not in feature.levels:
@@ -78,17 +89,18 @@ def shown_rows(banding: Banding, feature: Feature) -> list[tuple[str, int]]:
 
 
 def as_frame(table: RatingTable, features: list[Feature]) -> pd.DataFrame:
-    """Return a line for each cell. One that repeats another's row has no experience of its own."""
-    own = [features[banding.column] for banding in table.bandings]
-    lines = [shown_rows(banding, f) for banding, f in zip(table.bandings, own, strict=True)]
+    """Return the table's lines, with their experience."""
+    used = [features[banding.column] for banding in table.bandings]
+    lines = [shown_rows(banding, f) for banding, f in zip(table.bandings, used, strict=True)]
     cells = list(product(*([row for _, row in axis] for axis in lines)))
-    at = tuple(np.transpose(cells))
-    experience = np.full((4, len(cells)), np.nan)
-    if table.experience is not None:
+    at, experience = tuple(np.transpose(cells)), np.full((4, len(cells)), np.nan)
+    if table.experience is not None and table.experience[0].size == len(cells):
+        experience = table.experience.reshape(4, -1)
+    elif table.experience is not None:  # by cell, so a line that repeats one has none of its own
         experience = table.experience[:, *at]
         experience[:, pd.Series(cells).duplicated()] = [[0], [0], [np.nan], [np.nan]]
     relativity, margin = table.relativities[at], np.exp(1.96 * np.minimum(experience[3], 100))
     labels = [[label for label, _ in axis] for axis in lines]
-    index = pd.MultiIndex.from_product(labels, names=[feature.name for feature in own])
+    index = pd.MultiIndex.from_product(labels, names=[feature.name for feature in used])
     figures = np.vstack([relativity, relativity / margin, relativity * margin, experience[:3]])
-    return pd.DataFrame(figures.T, index if len(own) == 2 else index.get_level_values(0), FIGURES)
+    return pd.DataFrame(figures.T, index if len(used) == 2 else index.get_level_values(0), FIGURES)

@@ -24,19 +24,21 @@ class Sample:
 
     Attributes:
         codes: Each feature's candidate band in every row.
-        volume: The exposure, or the expected claims.
+        weight: The exposure, or the expected claims.
+        start: The weight times the known relativities.
         target: The teacher's expected claims, or expected cost.
     """
 
     candidates: list[CandidateBands]
     codes: list[Array]
-    volume: Array
+    weight: Array
+    start: Array
     target: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """One table: for each of its features the band of every candidate band, and the log relativities."""
+    """One table: the band of each of its features' candidates, and the log relativities."""
 
     columns: Columns
     bands: tuple[Array, ...]
@@ -44,7 +46,7 @@ class Grid:
 
     @property
     def first_candidates(self) -> Array:
-        """An candidate band from each band of a one-way table."""
+        """A candidate from each band of a one-way table."""
         return np.unique(self.bands[0], return_index=True)[1]
 
     def split(self, axis: int, moved: Array) -> "Grid":
@@ -63,7 +65,7 @@ class Grid:
         return CellSums(cell, self.log.size)
 
     def least_steps(self, candidates: CandidateBands) -> Array:
-        """Return the smallest move in the required direction from each ranked candidate band to the next."""
+        """Return the smallest move in the required direction between neighbouring candidates."""
         axis = self.columns.index(candidates.column)
         along = np.moveaxis(self.log, axis, 0)[self.bands[axis][candidates.ranked]]
         return np.diff(candidates.sign * along.reshape(len(along), -1), axis=0).min(axis=1)
@@ -76,7 +78,7 @@ class WorkingTables:
         self.sample = sample
         self.grids: dict[Columns, Grid] = {}
         self._cells: dict[Columns, tuple[CellSums, Array]] = {}
-        self.fitted = sample.volume.copy()
+        self.fitted = sample.start.copy()
         for grid in grids.values():
             self.place(grid)
             self.fitted *= self._cells[grid.columns][0].spread(np.exp(grid.log).ravel())
@@ -113,7 +115,7 @@ class WorkingTables:
         self.grids[columns] = Grid(columns, grid.bands, grid.log + change.reshape(grid.log.shape))
 
     def sweep(self, times: int = 1) -> None:
-        for columns in [own for own, grid in self.grids.items() if grid.log.size > 1] * times:
+        for columns in [key for key, grid in self.grids.items() if grid.log.size > 1] * times:
             self.refit(columns)
 
     def _change(self, grid: Grid, target: Array, fitted: Array) -> Array:
@@ -155,5 +157,5 @@ class WorkingTables:
 
 def starting_grids(candidates: list[CandidateBands]) -> dict[Columns, Grid]:
     """Return a one-way grid for each feature: of one cell, unless the user fixed its bands."""
-    bands = [np.arange(own.size) * own.is_fixed for own in candidates]
-    return {(j,): Grid((j,), (own,), np.zeros(own.max() + 1)) for j, own in enumerate(bands)}
+    bands = [np.arange(candidate.size) * candidate.is_fixed for candidate in candidates]
+    return {(j,): Grid((j,), (band,), np.zeros(band.max() + 1)) for j, band in enumerate(bands)}

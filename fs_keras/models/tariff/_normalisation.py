@@ -16,18 +16,23 @@ def finish(
     decimals: int | None,
 ) -> list[RatingTable]:
     """Move main effects to the one-way tables, set each most exposed cell to 1, and round."""
+    stated = [
+        (b.column,) for b in candidates if b.is_fixed and b.edges is not None and len(b.edges)
+    ]
     grids = {
-        c: Grid(c, grid.bands, grid.log.copy()) for c, grid in grids.items() if grid.log.size > 1
+        columns: Grid(columns, grid.bands, grid.log.copy())
+        for columns, grid in grids.items()
+        if grid.log.size > 1 or columns in stated
     }
-    for pair in (own for own in grids if len(own) == 2):
+    for pair in (key for key in grids if len(key) == 2):
         _purify(grids, pair, volumes[pair])
     for columns, grid in grids.items():
         grid.log[...] = np.log(
             _rounded(np.exp(grid.log - grid.log.flat[volumes[columns].argmax()]), decimals)
         )
-    for own in candidates:
-        if own.sign and (own.column,) in grids:
-            _restore_order(grids, own, int(volumes[(own.column,)].argmax()), decimals)
+    for bands in candidates:
+        if bands.sign and (bands.column,) in grids:
+            _restore_order(grids, bands, int(volumes[(bands.column,)].argmax()), decimals)
     order = sorted(grids, key=lambda columns: (len(columns), columns))
     return [_table(grids[columns], volumes[columns], candidates, decimals) for columns in order]
 
@@ -86,17 +91,19 @@ def _table(
     shares = [
         volume.sum(axis=1 - axis) if volume.ndim == 2 else volume for axis in range(volume.ndim)
     ]
-    for axis, own in enumerate(candidates[j] for j in grid.columns):
-        rows, old = pd.factorize(grid.bands[axis][own.of_slot])
+    for axis, bands in enumerate(candidates[j] for j in grid.columns):
+        rows, old = pd.factorize(grid.bands[axis][bands.of_slot])
         relativities = np.take(relativities, old, axis)
-        if own.edges is None:
+        if bands.edges is None:
             # An unseen level gets the average of the others, on the log scale.
             average = np.exp(
                 np.average(np.log(relativities), axis, shares[axis][old], keepdims=True)
             )
             relativities = np.concatenate([relativities, average], axis)
-            bandings.append(Banding(own.column, None, np.append(rows, len(old))))
+            bandings.append(Banding(bands.column, None, np.append(rows, len(old))))
         else:
-            starts = np.diff(rows[:-1]) != 0
-            bandings.append(Banding(own.column, own.edges[starts], rows[np.r_[True, starts, True]]))
+            starts = (np.diff(rows[:-1]) != 0) | (bands.is_fixed and len(grid.columns) == 1)
+            bandings.append(
+                Banding(bands.column, bands.edges[starts], rows[np.r_[True, starts, True]])
+            )
     return RatingTable(bandings, relativities)

@@ -54,9 +54,7 @@ def search(
     for columns in rules.required:
         _apply(working, splitter.best(columns, 2**30) or _refuse_pair())
     if cells is not None and working.cells > cells:
-        raise ValueError(
-            f"The given bands and pairs need {working.cells} cells, but `cells` is {cells}."
-        )
+        raise too_many_cells(working.cells, cells)
     most = max(AUTO_MOST_CELLS, working.cells) if cells is None else cells
     # The curve goes a little past the choice, to show what more cells would buy.
     enough = tolerated / 2 if cells is None else 1e-4 * tolerated
@@ -144,8 +142,8 @@ def _pairs(splitter: Splitter, rules: PairRules) -> list[Columns]:
     candidates, allowed = splitter.working.sample.candidates, rules.allowed
     if allowed is None:
         strength = [
-            math.inf if own.is_fixed else getattr(splitter.best((own.column,), 2), "gain", 0)
-            for own in candidates
+            math.inf if bands.is_fixed else getattr(splitter.best((bands.column,), 2), "gain", 0)
+            for bands in candidates
         ]
         strongest = np.sort(np.argsort(strength, kind="stable")[-_MOST_PAIRED_FEATURES:]).tolist()
         allowed = [
@@ -156,6 +154,14 @@ def _pairs(splitter: Splitter, rules: PairRules) -> list[Columns]:
     return [
         pair for pair in dict.fromkeys([*rules.required, *allowed]) if pair not in rules.forbidden
     ]
+
+
+def too_many_cells(needed: int, cells: object) -> ValueError:
+    """Return the error for tables that cannot be as small as was asked."""
+    return ValueError(
+        f"The tables need {needed} cells, but `cells` is {cells}. Raise it, or use fewer features, "
+        "`bands` or pairs."
+    )
 
 
 def _refuse_pair() -> Split:

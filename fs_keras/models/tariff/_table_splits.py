@@ -14,7 +14,7 @@ from fs_keras.models.tariff._candidate_bands import CandidateBands
 from fs_keras.models.tariff._cell_sums import CellSums
 from fs_keras.models.tariff._marginal_totals import Columns, WorkingTables
 
-_TARGET, _FITTED, _VOLUME = range(3)
+_TARGET, _FITTED, _WEIGHT = range(3)
 
 
 class Split(NamedTuple):
@@ -37,7 +37,7 @@ class Split(NamedTuple):
 
 
 class Splitter:
-    """Searches the working tables. No cell may have less volume than `floor`."""
+    """Searches the working tables. No cell may have less weight than `floor`."""
 
     def __init__(self, working: WorkingTables, floor: float) -> None:
         self.working, self.floor = working, floor
@@ -60,17 +60,17 @@ class Splitter:
         self.barred.setdefault(split.columns, []).append(split.place)
 
     def _totals(self, columns: Columns) -> Array:
-        """Return target, fitted and volume by candidate band, as (first feature, second feature or 1, 3)."""
+        """Return target, fitted and weight by candidate, as (first feature, second or 1, 3)."""
         sample = self.working.sample
         shape = [sample.candidates[j].size for j in columns] + [1] * (len(columns) == 1)
         if columns not in self._fixed_totals:
             cell = sample.codes[columns[0]]
             if len(columns) == 2:
                 cell = cell * shape[1] + sample.codes[columns[1]]
-            own = CellSums(cell, shape[0] * shape[1])
-            self._fixed_totals[columns] = own, own.total(sample.target), own.total(sample.volume)
-        cells, target, volume = self._fixed_totals[columns]
-        return np.stack([target, cells.total(self.working.fitted), volume], axis=1).reshape(
+            sums = CellSums(cell, shape[0] * shape[1])
+            self._fixed_totals[columns] = sums, sums.total(sample.target), sums.total(sample.weight)
+        cells, target, weight = self._fixed_totals[columns]
+        return np.stack([target, cells.total(self.working.fitted), weight], axis=1).reshape(
             *shape, 3
         )
 
@@ -85,17 +85,17 @@ class Splitter:
             running = np.cumsum(totals[order], axis=0)
             before = np.concatenate([np.zeros_like(running[:1]), running])[starts]
             whole = np.add.reduceat(totals[order], starts)
-            own = band[order][cuts]
-            left = running[cuts] - before[own]
-            right = whole[own] - left
-            gain = (_gain(left) + _gain(right) - _gain(whole)[own]).sum(axis=1)
+            cut_band = band[order][cuts]
+            left = running[cuts] - before[cut_band]
+            right = whole[cut_band] - left
+            gain = (_gain(left) + _gain(right) - _gain(whole)[cut_band]).sum(axis=1)
             cells = totals.shape[1] + extra + (grid.log.size == 1)
-            is_thick = np.minimum(left, right)[:, :, _VOLUME].min(axis=1) >= self.floor
+            is_thick = np.minimum(left, right)[:, :, _WEIGHT].min(axis=1) >= self.floor
             places = 2 * order[cuts] + axis
             is_open = is_thick & (cells <= room) & ~np.isin(places, self.barred.get(columns, []))
             merit = np.where(is_open, gain / cells, -1)
             if len(merit) and merit[k := merit.argmax()] >= 0:
-                moved = np.isin(np.arange(len(band)), order[starts[own[k]] : cuts[k] + 1])
+                moved = np.isin(np.arange(len(band)), order[starts[cut_band[k]] : cuts[k] + 1])
                 yield Split(columns, {axis: moved}, float(gain[k]), int(cells[k]), int(places[k]))
 
     def _first_splits(self, columns: Columns, totals: Array, room: int) -> Iterator[Split]:
@@ -117,7 +117,9 @@ class Splitter:
             quarters = [corner, top - corner, side - corner, running[-1, -1] - top - side + corner]
             gain = _gain(np.array(quarters)).sum(axis=0)
             cells = 4 + row_extra[:, None] + other_extra
-            is_thick = np.min([own[:, :, _VOLUME] for own in quarters], axis=0) >= self.floor
+            is_thick = (
+                np.min([quarter[:, :, _WEIGHT] for quarter in quarters], axis=0) >= self.floor
+            )
             places = -1 - rows[row_cuts, None] * len(others) - others[other_cuts]
             is_open = is_thick & (cells <= room) & ~np.isin(places, self.barred.get(columns, []))
             merit = np.where(is_open, gain / cells, -1)
@@ -132,7 +134,7 @@ class Splitter:
     def _orders(
         self, columns: Columns, axis: int, band: Array, totals: Array
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield candidates sorted within their bands, the places to cut, and one-way cells added."""
+        """Yield candidates sorted within bands, the places to cut, and one-way cells added."""
         candidates, is_pair = self.working.sample.candidates[columns[axis]], len(columns) == 2
         one_way = self.working.grids[(candidates.column,)].bands[0]
         for key in _keys(candidates, totals, one_way if is_pair else None):
@@ -142,16 +144,16 @@ class Splitter:
             if is_pair:
                 member = np.eye(one_way.max() + 1)[one_way[order]]
                 counts = member.cumsum(axis=0)
-                volumes = (member * totals[order, :, _VOLUME].sum(axis=1)[:, None]).cumsum(axis=0)
+                weights = (member * totals[order, :, _WEIGHT].sum(axis=1)[:, None]).cumsum(axis=0)
                 is_cut = (counts[:-1] > 0) & (counts[:-1] < counts[-1])
-                is_thin = np.minimum(volumes[:-1], volumes[-1] - volumes[:-1]) < self.floor
+                is_thin = np.minimum(weights[:-1], weights[-1] - weights[:-1]) < self.floor
                 allowed &= ~(is_cut & is_thin).any(axis=1)
                 extra = is_cut.sum(axis=1) + (member.shape[1] == 1)
             yield order, np.flatnonzero(allowed), extra[allowed]
 
 
 def _keys(candidates: CandidateBands, totals: Array, one_way: Array | None) -> list[Array]:
-    """Return the ways to line up a feature's candidates. A gap can go to either end of its band."""
+    """Return the ways to line up candidates. Missing values can go to either end of a band."""
     if len(candidates.ranked):
         rank = np.full(candidates.size, np.nan)
         rank[candidates.ranked] = np.arange(len(candidates.ranked))

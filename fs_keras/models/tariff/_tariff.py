@@ -9,18 +9,25 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
 
-from fs_keras._common import Array, check_number
+from fs_keras._common import Array, check_dict, check_number
 from fs_keras._progress import progress
+from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.core._base import FrequencySeverityModel, fitted
 from fs_keras.models.core._catalogue import estimator, make_model
-from fs_keras.models.fitting._aftermath import baseline_of, mean_claims
-from fs_keras.models.fitting._balancing import balance_counts, rebalance_costs
+from fs_keras.models.core._fitted import Policies
+from fs_keras.models.core._pipeline import experience_of
+from fs_keras.models.core._settings import DATA_SETTINGS, PRICE_SETTINGS
+from fs_keras.models.fitting._balancing import Balancer
+from fs_keras.models.fitting._baseline import Baseline
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
-from fs_keras.models.fitting._rows import Rows, frequency_rows, severity_rows
+from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fitting._training_data import FitInputs, TrainingData
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import ESTIMATORS
+from fs_keras.models.pricing._roles import Roles
 from fs_keras.models.tariff._banded_glm import fit_banded_glm
 from fs_keras.models.tariff._candidate_bands import (
     MOST_EDGES,
@@ -32,18 +39,13 @@ from fs_keras.models.tariff._cell_statistics import as_frame, table_name, with_e
 from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
 from fs_keras.models.tariff._normalisation import finish
 from fs_keras.models.tariff._rating_tables import Tables
-from fs_keras.models.tariff._search import PairRules, search
+from fs_keras.models.tariff._search import PairRules, search, too_many_cells
 from fs_keras.models.tariff._teaching import TeacherTargets, teacher_targets
-from fs_keras.portfolio._frames import Column, Table, check_same_order
-from fs_keras.portfolio._outcomes import check_outcomes
-from fs_keras.portfolio._portfolio import check_same_length
-from fs_keras.portfolio._schema import encode
+from fs_keras.portfolio._frames import Column, Table, column_names
 
 Pairs = Sequence[Sequence[Column]]
 _CLASSICAL_EDGES = 9
 _FEWEST_CLAIMS_IN_A_CELL = 3
-# These say what the data means, so they belong to the tariff and not to its teacher.
-_OWN_SETTINGS = ("exposure_column", "fixed", "controls", "large_loss")
 
 
 @estimator("tariff")
@@ -57,11 +59,12 @@ class Tariff(FrequencySeverityModel):
     Args:
         teacher: Any estimator, or its name on the command line. It is fitted afresh, unless it is a
             `sklearn.frozen.FrozenEstimator`. With None, the tables are a banded GLM: a number
-            without `bands` gets about ten, and every level its own cell.
+            without `bands` gets about ten, or as many as `cells` allows, and every level a cell.
         cells: The most cells in a part. "auto" takes the smallest tariff that keeps 99% of the
             teacher's gain over a constant, with at most 600. It stops sooner where further cells
             would each gain under 0.02 in deviance.
-        bands: Fixes features' tables: a number's edges, or lists of levels that share a cell.
+        bands: Fixes features' tables: a number's edges, or lists of levels that share a cell. A
+            band without a policy keeps its line, and takes its neighbour's relativity.
         pairs: The most two-way tables in a part, or a list of the only pairs allowed. Without a
             teacher, the listed pairs are all fitted.
         require_pairs, forbid_pairs: Pairs that must, and must not, have a table.
@@ -70,8 +73,6 @@ class Tariff(FrequencySeverityModel):
         min_share: The least share of the exposure, or in severity of the claims, in a cell that the
             search makes. A cell also needs the exposure of three claims.
         decimals: Relativities are rounded to this many places. None leaves them as fitted.
-
-    The other arguments are those of `fs_keras.models.FrequencySeverityModel`.
 
     >>> X, count = {"age": [20, 30, 40, 50] * 100}, [1, 1, 1, 1, 1, 0, 0, 0] * 50
     >>> tariff = Tariff(teacher=None, bands={"age": [25]}).fit(X, count)
@@ -100,12 +101,15 @@ class Tariff(FrequencySeverityModel):
         """For each part, its tables by name, with a line for each cell.
 
         `low` and `high` are relativity·exp(∓1.96 s), where s is the standard error that the cell's
-        volume of claims gives, allowing for overdispersion. That holds the other tables fixed. It
-        leaves out their noise, the choice of the bands, and what the teacher's smoothing changes.
+        volume of claims gives, allowing for overdispersion and clustered by any groups. That holds
+        the other tables fixed. It leaves out their noise, the choice of the bands, and what the
+        teacher's smoothing changes.
         """
         return {
-            name: {table_name(t, self._features): as_frame(t, self._features) for t in own.tables}
-            for name, own in self._predictors.items()
+            name: {
+                table_name(t, self._features): as_frame(t, self._features) for t in predictor.tables
+            }
+            for name, predictor in self._predictors.items()
         }
 
     @property
@@ -117,43 +121,40 @@ class Tariff(FrequencySeverityModel):
     @property
     def n_cells_(self) -> dict[str, int]:
         """The number of fitted cells in each part. Lines that only state a rule are not counted."""
-        return {name: sum(t.cells for t in own.tables) for name, own in self._predictors.items()}
+        return {
+            name: sum(t.cells for t in predictor.tables)
+            for name, predictor in self._predictors.items()
+        }
 
     @property
     def curve_(self) -> dict[str, pd.DataFrame]:
         """For each part, the share of the teacher's gain that is kept, by the number of cells."""
-        return {name: own.curve for name, own in self._predictors.items()}
+        return {name: predictor.curve for name, predictor in self._predictors.items()}
 
-    def rebalance(self, X: Table, y: Table, exposure: ArrayLike | None = None) -> Self:
+    def rebalance(
+        self, X: Policies, y: Table | None = None, exposure: ArrayLike | None = None
+    ) -> Self:
         """Set the base rates so that these policies' predicted counts and costs equal their claims.
 
         The relativities stay, and each cell's experience becomes that of these policies.
         """
-        fit = fitted(self)
-        check_same_order(X, y=y)
-        frame, outcomes = fit.frame(X), check_outcomes(y, fit.exposure(X, exposure))
-        check_same_length(len(frame), len(outcomes.count))
-        if fit.severity is not None and outcomes.amount is None:
+        fit, inputs = fitted(self), FitInputs.of(X, y, exposure, None)
+        frame, features = fit.frame(X), self._features
+        inputs = replace(inputs, exposure=fit.exposure(inputs.X, inputs.exposure))
+        outcomes = inputs.outcomes(frame, replace(fit.roles, exposure=None))
+        if "severity" in self._parts and outcomes.amount is None:
             raise ValueError("To rebalance a tariff with severity, `y` needs the amounts too.")
-        codes = encode(frame, self._features, self.unknown)
-        policies, amount = frequency_rows(
-            self._features, codes, fit.roles.with_fixed(outcomes, frame), frame
+        data = TrainingData.of(
+            inputs, outcomes, frame, features, fit.roles, self.large_loss, self.unknown
         )
-        log_rate = self._frequency.log_mean(policies.codes) + np.log(policies.volume)
-        frequency, log_rate = balance_counts(self._frequency, log_rate, policies)
-        severity = self._severity
-        if severity is not None and amount is not None:
-            claims = severity_rows(policies, amount, self.large_loss)
-            severity = rebalance_costs(severity, frequency, log_rate, policies, amount.sum())
-            severity = with_experience(severity, policies, claims)
-        self._frequency, self._severity = with_experience(frequency, policies, policies), severity
-        self._baseline = baseline_of(
-            policies,
-            outcomes.exposure[outcomes.exposure > 0],
-            frequency.counts.mean(np.exp(log_rate)),
-            amount,
-            mean_claims(frequency, severity, policies),
-        )
+        balancer = Balancer(self._parts, data)
+        for name in self._parts:
+            balancer.balance(name)
+        self._components = {
+            name: with_experience(part, data.policies, data.rows[name])
+            for name, part in balancer.pricing.components.items()
+        }
+        self._baseline = Baseline.of(experience_of(balancer), features, data.policies.codes)
         return self
 
     @property
@@ -168,14 +169,11 @@ class Tariff(FrequencySeverityModel):
             check_number("cells", self.cells, "[0, inf)", whole=True)
         if self.decimals is not None:
             check_number("decimals", self.decimals, "[1, 15]", whole=True)
-        if not isinstance(self.bands, Mapping | None):
-            raise ValueError(
-                f"`bands` must be a dict such as {{'age': [25, 60]}}, but is {self.bands!r}."
-            )
+        check_dict("bands", self.bands, "{'age': [25, 60]}")
         teacher = self.teacher if self.__sklearn_is_fitted__() else self._teacher()
         if isinstance(teacher, FrequencySeverityModel):
             teacher._check_parameters()
-            for name in _OWN_SETTINGS:
+            for name in DATA_SETTINGS:
                 if getattr(teacher, name) not in (None, getattr(self, name)):
                     raise ValueError(f"Set `{name}` on the Tariff, which passes it to its teacher.")
         elif not isinstance(teacher, str | None) and not hasattr(teacher, "predict_count"):
@@ -192,44 +190,65 @@ class Tariff(FrequencySeverityModel):
         return make_model(self.teacher) if isinstance(self.teacher, str) else self.teacher
 
     def _categorical(self, columns: list[str]) -> list[str]:
-        teacher = self._teacher()
-        theirs = (
-            teacher._categorical(columns) if isinstance(teacher, FrequencySeverityModel) else []
-        )
+        teacher = self._inner_teacher()
+        theirs = [] if teacher is None else teacher._categorical(columns)
         return [*super()._categorical(columns), *theirs]
 
-    def _fit_parts(
-        self, policies: Rows, claims: Rows | None, families: Families, rng: np.random.Generator
-    ) -> tuple[Part, Part | None]:
-        teacher, rules = self._teacher(), self._pair_rules(policies)
-        candidates = self._candidates(policies, _CLASSICAL_EDGES if teacher is None else MOST_EDGES)
-        targets = None if teacher is None else teacher_targets(teacher, policies, claims, rng)
+    def _inner_teacher(self) -> FrequencySeverityModel | None:
+        """Return the teacher, thawed if it is frozen, if it is one of our models."""
+        teacher = self._teacher()
+        teacher = teacher.estimator if isinstance(teacher, FrozenEstimator) else teacher
+        return teacher if isinstance(teacher, FrequencySeverityModel) else None
+
+    def _fit_components(
+        self, rows: dict[str, Rows], families: Families, rng: np.random.Generator
+    ) -> dict[str, Part]:
+        teacher, policies = self._teacher(), rows["frequency"]
+        rules, columns = self._pair_rules(policies), list(policies.source)
+        pairs = list(dict.fromkeys([*rules.required, *(rules.allowed or ())]))
+        self._warn_of_inner_settings(
+            self._inner_teacher(), "teacher", [*PRICE_SETTINGS, "controls"]
+        )
+        if teacher is None:
+            candidates = self._bands_without_teacher(policies, pairs)
+        else:
+            candidates = self._candidates(policies, MOST_EDGES)
+            held = dict.fromkeys(column_names(list(self.controls or ()), columns), 0.0)
+            roles = replace(Roles.find(columns, None, self.fixed), controls=held)
+            targets = teacher_targets(teacher, rows, roles, rng)
 
         def fit(rows: Rows) -> Part:
-            if targets is None:
-                pairs = list(dict.fromkeys([*rules.required, *(rules.allowed or ())]))
+            if teacher is None:
                 grids, curve = fit_banded_glm(rows, families, candidates, pairs), pd.DataFrame()
             else:
                 with progress(f"Growing the {rows.part} tables"):
                     grids, curve = self._learn(targets, rows, candidates, rules)
-            tables = finish(
-                grids, _exposures(grids, candidates, policies), candidates, self.decimals
-            )
-            part = families.complete(rows, Tables(tables, curve))
-            return with_experience(replace(part, shares=[None] * len(candidates)), policies, rows)
+            exposures = _exposures(grids, candidates, policies)
+            tables = Tables(finish(grids, exposures, candidates, self.decimals), curve)
+            part = replace(families.complete(rows, tables), shares=[None] * len(candidates))
+            return with_experience(part, policies, rows)
 
-        return fit(policies), None if claims is None else fit(claims)
+        return {name: fit(part) for name, part in rows.items()}
 
     def _candidates(self, policies: Rows, most_edges: int) -> list[CandidateBands]:
-        given = {policies.position(column): own for column, own in (self.bands or {}).items()}
-        signs, some = (
-            directions(self.monotone, policies),
-            policies.codes[:: len(policies) // 200_000 + 1],
-        )
+        given = {policies.position(column): bands for column, bands in (self.bands or {}).items()}
+        signs, values = directions(self.monotone, policies), policies.codes.T
         return [
-            candidate_bands(feature, j, some[:, j], given.get(j), signs.get(j, 0), most_edges)
+            candidate_bands(feature, j, values[j], given.get(j), signs.get(j, 0), most_edges)
             for j, feature in enumerate(policies.features)
         ]
+
+    def _bands_without_teacher(self, policies: Rows, pairs: list[Columns]) -> list[CandidateBands]:
+        """Give each number as many bands as `cells` leaves room for."""
+        if self.min_share != Tariff.min_share:
+            warn("`min_share` has no effect without a teacher. Use `bands`.", SettingWarning)
+        for most_edges in range(_CLASSICAL_EDGES, 1, -1):
+            found = self._candidates(policies, most_edges)
+            sizes = [bands.size for bands in found]
+            needed = sum(n for n in sizes if n > 1) + sum(sizes[a] * sizes[b] for a, b in pairs)
+            if isinstance(self.cells, str) or needed <= self.cells:
+                return found
+        raise too_many_cells(needed, self.cells)
 
     def _pair_rules(self, rows: Rows) -> PairRules:
         def positions(name: str, pairs: Pairs) -> list[Columns]:
@@ -247,12 +266,13 @@ class Tariff(FrequencySeverityModel):
         for control in map(rows.position, self.controls or ()):
             forbidden += [tuple(sorted((control, j))) for j in range(len(rows.features))]
         if isinstance(self.pairs, Sequence):
-            allowed = [pair for pair in positions("pairs", self.pairs) if pair not in forbidden]
+            allowed = positions("pairs", self.pairs)
+            required_too = allowed if self.teacher is None else []
             rules = PairRules(allowed, required, forbidden, len(allowed) + len(required))
         else:
-            check_number("pairs", self.pairs, "[0, inf)", whole=True)
-            rules = PairRules(None, required, forbidden, self.pairs)
-        if set(required) & set(forbidden):
+            check_number("pairs", self.pairs, f"[{len(set(required))}, inf)", whole=True)
+            rules, required_too = PairRules(None, required, forbidden, self.pairs), []
+        if {*required, *required_too} & set(forbidden):
             raise ValueError("A required pair cannot be forbidden too, or hold a control.")
         return rules
 
@@ -263,20 +283,17 @@ class Tariff(FrequencySeverityModel):
         candidates: list[CandidateBands],
         rules: PairRules,
     ) -> tuple[dict[Columns, Grid], pd.DataFrame]:
-        volume, target = targets.exposure, targets.exposure * targets.rate
-        claims, noise = rows.target.sum(), 1.0
-        if not rows.is_frequency and targets.severity is not None:
-            volume, target = target, target * targets.severity
-            claims, noise = rows.volume.sum(), float(np.var(rows.target)) + 1e-6
-        sample = Sample(
-            candidates,
-            [own.of_rows(targets.codes) for own in candidates],
-            volume,
-            target * (claims / target.sum()),
-        )
+        weight, target = targets.exposure, targets.exposure * targets.means["frequency"]
+        claims, noise = rows.count.sum(), 1.0
+        if not rows.is_frequency:
+            weight, target = target, target * targets.means["severity"]
+            noise = float(np.var(rows.target / np.exp(rows.offset))) + 1e-6
+        codes = [bands.of_rows(targets.codes) for bands in candidates]
+        start = weight * np.exp(targets.offsets[rows.part])
+        sample = Sample(candidates, codes, weight, start, target * (claims / target.sum()))
         share = max(self.min_share, min(_FEWEST_CLAIMS_IN_A_CELL / claims, 0.1))
         cells = None if isinstance(self.cells, str) else self.cells
-        grids, curve = search(sample, rules, cells, share * volume.sum(), noise)
+        grids, curve = search(sample, rules, cells, share * weight.sum(), noise)
         working = WorkingTables(sample, grids)
         working.sweep(10)
         return working.grids, curve
@@ -285,9 +302,9 @@ class Tariff(FrequencySeverityModel):
 def _exposures(
     grids: dict[Columns, Grid], candidates: list[CandidateBands], policies: Rows
 ) -> dict[Columns, Array]:
-    codes = [own.of_rows(policies.codes).astype(np.int32) for own in candidates]
-    everyone = Sample(candidates, codes, policies.volume, policies.target)
+    codes = [bands.of_rows(policies.codes).astype(np.int32) for bands in candidates]
+    everyone = Sample(candidates, codes, policies.exposure, policies.exposure, policies.count)
     return {
-        columns: grid.cells(everyone).total(policies.volume).reshape(grid.log.shape)
+        columns: grid.cells(everyone).total(policies.exposure).reshape(grid.log.shape)
         for columns, grid in grids.items()
     }

@@ -1,75 +1,87 @@
 """What a teacher expects of a sample of the policies."""
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
+from sklearn.frozen import FrozenEstimator
 
 from fs_keras._common import Array, draw_seed, generator
-from fs_keras.distributions import TotalCost
-from fs_keras.models.core._base import FrequencySeverityModel
+from fs_keras.models.core._base import FrequencySeverityModel, fitted
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.pricing._pricing import MEASURE_OF, Pricing
+from fs_keras.models.pricing._roles import Roles
 
 # A teacher's answers have no noise, so a sample of the policies is as good as all.
 _MOST_ROWS = 150_000
 
 
 class TeacherTargets(NamedTuple):
-    """Policies, the exposure that each stands for, and the teacher's yearly rate and severity."""
+    """Some policies, the exposure that each stands for, and each component's mean for one year.
+
+    The means include the known relativities, whose logs are the `offsets`.
+    """
 
     codes: Array
     exposure: Array
-    rate: Array
-    severity: Array | None
+    means: dict[str, Array]
+    offsets: dict[str, Array]
 
 
 def teacher_targets(
-    teacher: BaseEstimator, policies: Rows, claims: Rows | None, rng: np.random.Generator
+    teacher: BaseEstimator, rows: dict[str, Rows], roles: Roles, rng: np.random.Generator
 ) -> TeacherTargets:
-    """Fit the teacher to all policies, and ask it about some."""
-    if not isinstance(teacher, FrequencySeverityModel):
-        return _from_outsider(teacher, policies, claims, rng)
-    own = rng if teacher.random_state is None else generator(teacher.random_state)
-    families = teacher._families(policies.target)
-    frequency, severity = teacher._fit_parts(policies, claims, families, own)
+    """Fit the teacher to all policies, unless it is frozen, and ask it about some."""
+    policies, is_frozen = rows["frequency"], isinstance(teacher, FrozenEstimator)
+    names = list(policies.source) if is_frozen else [feature.name for feature in policies.features]
+    if "severity" in rows and not hasattr(teacher, "predict_severity"):
+        raise ValueError("To teach severity, `teacher` needs a method `predict_severity`.")
+    if isinstance(teacher, FrequencySeverityModel):
+        theirs = rng if teacher.random_state is None else generator(teacher.random_state)
+        pricing = Pricing(teacher._fit_components(rows, teacher._families(policies.count), theirs))
+    elif not is_frozen:
+        teacher = _fit_outsider(clone(teacher), rows, policies.source[names], rng)
+    elif roles.controls and isinstance(frozen := teacher.estimator, FrequencySeverityModel):
+        # The tables must learn a control's effect, so the teacher may not hold it.
+        teacher = copy(frozen)
+        teacher._roles = fitted(frozen).releasing(roles.controls).roles
     drawn, exposure = _draw(policies, rng)
-    codes = policies.codes[drawn]
-    rate = np.exp(frequency.log_mean(codes))
-    if severity is None:
-        return TeacherTargets(codes, exposure, frequency.counts.mean(rate), None)
-    size = np.exp(severity.log_mean(codes))
-    cost = TotalCost(frequency.counts, severity.sizes, rate, size, severity.gamma)
-    return TeacherTargets(codes, exposure, frequency.counts.mean(rate), cost.severity())
+    codes, X = policies.codes[drawn], policies.source.iloc[drawn][names].reset_index(drop=True)
+    offsets = dict.fromkeys(rows, np.zeros(len(X))) | roles.offsets_in(policies.source.iloc[drawn])
+    if not is_frozen and isinstance(teacher, FrequencySeverityModel):
+        logs = {name: (log.T + offsets[name]).T for name, log in pricing.log_means(codes).items()}
+        means = {name: pricing.price(MEASURE_OF[name], logs) for name in rows}
+    else:
+        means = {"frequency": np.asarray(teacher.predict_count(X, np.ones(len(X))), float)}
+        if "severity" in rows:
+            year = {"exposure": 1} if getattr(teacher, "exposure_column", None) is not None else {}
+            means["severity"] = np.asarray(teacher.predict_severity(X, **year), float)
+        means = {name: means[name] * np.exp(offsets[name] * (not is_frozen)) for name in rows}
+    if not all(np.all(np.isfinite(mean) & (mean > 0)) for mean in means.values()):
+        raise ValueError("The teacher's predictions must be positive and finite.")
+    return TeacherTargets(codes, exposure, means, offsets)
 
 
-def _from_outsider(
-    teacher: BaseEstimator, policies: Rows, claims: Rows | None, rng: np.random.Generator
-) -> TeacherTargets:
-    y = pd.DataFrame({"count": policies.target})
-    has_severity = claims is not None and hasattr(teacher, "predict_severity")
-    if claims is not None:
-        if not has_severity:
-            raise ValueError("To teach severity, `teacher` needs a method `predict_severity`.")
-        y["amount"] = np.bincount(claims.policy, claims.target * claims.volume, len(policies))
-    teacher = clone(teacher)
+def _fit_outsider(
+    teacher: BaseEstimator, rows: dict[str, Rows], X: pd.DataFrame, rng: np.random.Generator
+) -> BaseEstimator:
+    """Fit an estimator that knows nothing of offsets, so that its outcomes carry them."""
+    exposure, count = rows["frequency"].network_data
+    y = pd.DataFrame({"count": count})
+    if (claims := rows.get("severity")) is not None:
+        y["amount"] = np.bincount(claims.policy, np.prod(claims.network_data, axis=0), len(y))
     if teacher.get_params(deep=False).get("random_state", 0) is None:
         teacher.set_params(random_state=draw_seed(rng))
-    X = policies.source[[feature.name for feature in policies.features]].reset_index(drop=True)
-    teacher.fit(X, y, exposure=pd.Series(policies.volume))
-    drawn, exposure = _draw(policies, rng)
-    codes, X = policies.codes[drawn], X.iloc[drawn]
-    rate = np.asarray(teacher.predict_count(X, np.ones(len(X))), float)
-    severity = np.asarray(teacher.predict_severity(X), float) if has_severity else None
-    if not all(np.all(np.isfinite(v) & (v > 0)) for v in (rate, severity) if v is not None):
-        raise ValueError("The teacher's predictions must be positive and finite.")
-    return TeacherTargets(codes, exposure, rate, severity)
+    teacher.fit(X.reset_index(drop=True), y, exposure=pd.Series(exposure))
+    return teacher
 
 
 def _draw(policies: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draw rows in proportion to their exposure, and return the exposure that each stands for."""
     if len(policies) <= _MOST_ROWS:
-        return np.arange(len(policies)), policies.volume
-    chance = np.minimum(policies.volume * (_MOST_ROWS / policies.volume.sum()), 1)
+        return np.arange(len(policies)), policies.exposure
+    chance = np.minimum(policies.exposure * (_MOST_ROWS / policies.exposure.sum()), 1)
     drawn = np.flatnonzero(rng.random(len(policies)) < chance)
-    return drawn, policies.volume[drawn] / chance[drawn]
+    return drawn, policies.exposure[drawn] / chance[drawn]

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -40,7 +41,7 @@ class Forest:
         booster = self._booster(matrix)
         for grown in range(rounds):
             self._pace.adjust(booster)
-            booster.update(matrix, grown)
+            booster.update(matrix, grown, self._objective)
         booster.set_param({"nthread": self._pace.most})
         return np.frombuffer(booster.save_raw("ubj"), np.uint8)
 
@@ -61,12 +62,22 @@ class Forest:
         for grown in range(1, most + 1):
             self._pace.adjust(*(model for model, *_ in folds))
             for model, seen, _ in folds:
-                model.update(seen, grown)
+                model.update(seen, grown, self._objective)
             if (current := loss()) < lowest:
                 best, lowest = grown, current
             elif grown - best >= patience:
                 break
         return best
+
+    @cached_property
+    def _objective(self) -> Callable[..., tuple[Array, Array]] | None:
+        """XGBoost's Gamma loss has no curvature at a nil claim, so those need the expected one."""
+
+        def gamma(margin: Array, matrix: "DMatrix") -> tuple[Array, Array]:
+            ratio, weight = matrix.get_label() * np.exp(-margin), matrix.get_weight()
+            return weight * (1 - ratio), weight * (1 + ratio) / 2
+
+        return None if self.rows.is_frequency or self.rows.target.all() else gamma
 
     @cached_property
     def _pace(self) -> "_Pace":
@@ -83,7 +94,7 @@ class Forest:
         return xgboost.QuantileDMatrix(
             self.rows.codes[chosen],
             self.label[chosen],
-            weight=None if self.rows.is_frequency else self.rows.volume[chosen],
+            weight=None if self.rows.is_frequency else self.rows.count[chosen],
             base_margin=self.start[chosen],
             feature_types=["c" if levels else "q" for levels in self.rows.levels],
             enable_categorical=True,

@@ -1,6 +1,6 @@
 """Gradient-boosted trees."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -40,14 +40,16 @@ class Trees:
 
     Attributes:
         limits: Each feature's lowest and highest value in this part's training rows, since XGBoost
-            takes a very large value for a gap. Then what stands in for a gap if they had none, and
-            the code that is a gap in a factor that is read as ranks.
+            takes a very large value for a missing one. Then what stands in for a missing value if
+            they had none, and the code of the missing level in a factor that is read as ranks.
+        origins: What is taken off each feature, so that single precision can tell values apart.
     """
 
     model: Array
     rounds: int
     depth: int
     limits: Array | None = None
+    origins: Array | float = 0.0
 
     @cached_property
     def booster(self) -> "Booster":
@@ -76,8 +78,9 @@ class Trees:
     def _held(self, codes: Array) -> Array:
         if self.limits is None:
             return codes
-        low, high, fill, gap = self.limits
-        return np.where(np.isnan(codes) | (codes == gap), fill, np.clip(codes, low, high))
+        low, high, fill, missing = self.limits
+        is_missing = np.isnan(codes) | (codes == missing)
+        return np.where(is_missing, fill, np.clip(codes, low, high)) - self.origins
 
 
 @estimator("gbm")
@@ -101,8 +104,6 @@ class GBM(FrequencySeverityModel):
             balancing then lifts the prices to the level of the claims.
         monotone: Such as {"BonusMalus": 1}: count, severity and cost never fall as that number or
             ordered factor rises. With -1 they never rise.
-
-    The other arguments are those of `fs_keras.models.FrequencySeverityModel`.
 
     >>> from fs_keras.datasets import simulate_motor
     >>> book = simulate_motor(5000)
@@ -137,13 +138,17 @@ class GBM(FrequencySeverityModel):
         if self.patience is not None:
             check_number("patience", self.patience, "[1, inf)", whole=True)
         check_choice("severity_loss", self.severity_loss, ("likelihood", "absolute_error"))
-        if (self.dependent or self.monotone) and self.severity_loss != "likelihood":
+        if (
+            self.dependent or any((self.monotone or {}).values())
+        ) and self.severity_loss != "likelihood":
             raise ValueError("`dependent=True` and `monotone` need severity_loss='likelihood'.")
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         fits_median = not rows.is_frequency and self.severity_loss == "absolute_error"
+        rows = rows.paid_only() if fits_median else rows
+        label = rows.target if rows.is_frequency else rows.positive_target
         # The median of the log is the log of the median, and keeps every prediction positive.
-        label = np.log(rows.target) if fits_median else rows.target
+        label = np.log(label) - rows.offset if fits_median else label
         start = np.full(len(rows), np.median(label)) if fits_median else _start(rows, families)
         objective = "count:poisson" if rows.is_frequency else "reg:gamma"
         settings = {
@@ -159,36 +164,38 @@ class GBM(FrequencySeverityModel):
         signs = directions(self.monotone, rows)
         if signs:
             settings["monotone_constraints"] = tuple(
-                signs.get(j, 0) for j in range(len(rows.features))
+                signs.get(j, 0) for j in range(len(rows.levels))
             )
         ranked = as_ranks(rows, signs)
-        limits = np.vstack([_limits(ranked), np.full(len(rows.features), np.nan)])
+        limits, origins = _limits_and_origins(ranked)
         limits[-1, list(signs)] = [missing_code(rows.features[j]) for j in signs]
+        ranked = replace(ranked, codes=ranked.codes - origins) if origins.any() else ranked
         forest = Forest(ranked, label, start, settings)
         with progress(f"Growing {rows.part} trees"):
             rounds = self.n_estimators if rows.features else 0
             if self.patience is not None and rounds:
                 rounds = forest.best_rounds(rounds, self.patience, rng)
-            trees = Trees(forest.grow(rounds), rounds, self.max_depth, limits) if rounds else Flat()
+            settled = rounds, self.max_depth, limits, origins
+            trees = Trees(forest.grow(rounds), *settled) if rounds else Flat()
         if not fits_median:
             return keeping_order(families.complete(rows, trees), signs)
         return families.complete(rows, trees, level=float(start[0]))
 
 
-def _limits(rows: Rows) -> Array:
-    limits = np.tile([[-np.inf], [np.inf], [np.nan]], len(rows.features))
+def _limits_and_origins(rows: Rows) -> tuple[Array, Array]:
+    limits = np.tile([[-np.inf], [np.inf], [np.nan], [np.nan]], len(rows.features))
+    origins = np.zeros(len(rows.features))
     for j, feature in enumerate(rows.features):
-        if isinstance(feature, Numeric) and not (gaps := np.isnan(rows.codes[:, j])).all():
-            known = rows.codes[~gaps, j]
-            limits[:, j] = known.min(), known.max(), np.nan if gaps.any() else np.median(known)
-    return limits
+        if isinstance(feature, Numeric) and not (missing := np.isnan(rows.codes[:, j])).all():
+            low, first, median, third, high = np.quantile(rows.codes[~missing, j], np.r_[0:5] / 4)
+            limits[:3, j] = low, high, np.nan if missing.any() else median
+            origins[j] = median if abs(median) > 1000 * max(third - first, 1) else 0
+    return limits, origins
 
 
 def _start(rows: Rows, families: Families) -> Array:
     """Return the constant model's log mean, with the GLM's γN if the model is dependent."""
-    if rows.is_frequency:
-        return np.log(rows.volume * rows.target.sum() / rows.volume.sum())
     with deferred_warnings():
         gamma = fit_linear(rows, families).gamma if families.has_gamma(rows) else 0
-    offset = rows.volume * gamma
-    return offset + families.likelihood(rows).level(offset)
+    offset = rows.known + gamma * rows.count
+    return offset + replace(families, frequency="poisson").likelihood(rows).level(offset)

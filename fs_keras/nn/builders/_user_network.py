@@ -64,7 +64,7 @@ def _start_at_zero(output: Tensor) -> None:
     """Zero the linear layers that add up to the output. Any other could not learn from zero."""
     layers, (layer, inputs, _) = keras.layers, source(output)
     if type(layer) is layers.Dense and layer.activation is keras.activations.linear:
-        layer.set_weights([np.zeros_like(own) for own in layer.get_weights()])
+        layer.set_weights([np.zeros_like(array) for array in layer.get_weights()])
     elif isinstance(layer, keras.Model):
         _start_at_zero(layer.outputs[0])
     elif type(layer).__name__ in _PASSING_SUMS:

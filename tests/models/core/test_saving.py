@@ -11,7 +11,7 @@ from helpers import ROOT, fit, fitted, run_python
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
-from fs_keras.models.core import _model_file
+from fs_keras.models.saving import _model_file
 
 RELEASED = ROOT / "tests" / "saved_models"
 
@@ -63,12 +63,12 @@ def test_the_file_does_not_grow_with_the_training_rows(saved, large_book, tmp_pa
     ("change", "message"),
     [
         (
-            lambda text: text.replace('"format_version": 2', '"format_version": 99'),
+            lambda text: text.replace('"format_version": 3', '"format_version": 99'),
             "newer fs_keras",
         ),
         (lambda text: text.replace('"Linear"', '"os.system"'), "unknown class 'os.system'"),
         (lambda text: text.replace('"<f8"', '"O"'), "damaged"),
-        (lambda text: text.replace('"_frequency"', '"predict"'), "damaged"),
+        (lambda text: text.replace('"_components"', '"predict"'), "damaged"),
         (lambda text: text.replace('"levels": [', '"levels": ["new", '), "levels do not match"),
         (lambda text: re.sub(r'"shift": [^,]+', '"shift": "1"', text), "wrong type"),
         (lambda text: re.sub(r'"start": \d+', '"start": 0', text), "overlap"),

@@ -23,7 +23,8 @@ from fs_keras.models.neural._neural import NeuralModel
 def test_the_encoder_gives_what_an_estimator_trains_on(book):
     model, encoder = view(fitted("neurfs", book)), fsk.Encoder().fit(book.X)
     assert_array_equal(
-        encoder.transform(book.X), model.frequency.predictor.scaling.apply(model.encode(book.X))
+        encoder.transform(book.X),
+        model.components["frequency"].predictor.scaling.apply(model.encode(book.X)),
     )
     assert list(encoder.get_feature_names_out()) == list(book.X)
     with pytest.warns(UserWarning, match="steam"):
@@ -47,7 +48,7 @@ def test_a_code_out_of_range_is_no_level(make, levels):
 def test_predictions_without_keras_are_keras_own(model, book):
     if not isinstance(model, NeuralModel) or isinstance(model, fsk.FusedNet):
         pytest.skip("This model has no traced network.")
-    for part in view(model).parts.values():
+    for part in view(model).components.values():
         own = part.predictor
         network = (
             own if isinstance(own, Network) else getattr(own, "network", None) or own.predictor
@@ -117,7 +118,11 @@ def test_only_networks_that_are_the_same_share_a_compilation(book):
             return keras.layers.Subtract()([first, second][::order])
 
         model = fsk.KerasModel(network, epochs=0, validation_fraction=0)
-        return view(model.fit(book.X, book.y["count"])).frequency.predictor.blueprint.compiled
+        return (
+            view(model.fit(book.X, book.y["count"]))
+            .components["frequency"]
+            .predictor.blueprint.compiled
+        )
 
     assert compiled("tanh") is compiled("tanh")
     assert compiled("tanh") is not compiled("relu")

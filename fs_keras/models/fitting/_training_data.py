@@ -1,0 +1,153 @@
+"""From what the user gives to the checked rows of each component."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from fs_keras._common import Array, counted
+from fs_keras._warnings import FitWarning, deferred_warnings, warn
+from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._roles import Roles
+from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._frames import Table, check_same_order, named_as
+from fs_keras.portfolio._outcomes import Outcomes, check_outcomes
+from fs_keras.portfolio._portfolio import check_same_length, group_codes
+from fs_keras.portfolio._schema import UNSEEN, Feature, encode, imputed
+
+_FEWEST_RELIABLE_CLAIMS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class FitInputs:
+    """The arguments of `fit`. `claims` are the single claims of a Portfolio."""
+
+    X: Table
+    y: Table
+    exposure: ArrayLike | None
+    groups: ArrayLike | None = None
+    claims: pd.DataFrame | None = None
+
+    @classmethod
+    def of(
+        cls, X: Table | Portfolio, y: Table, exposure: ArrayLike | None, groups: ArrayLike | None
+    ) -> "FitInputs":
+        """Unpack a Portfolio."""
+        if not isinstance(X, Portfolio):
+            check_same_order(X, y=y, exposure=exposure, groups=groups)
+            return cls(X, y, exposure, groups)
+        if y is not None or exposure is not None:
+            raise ValueError("A Portfolio has its own outcomes and exposure. Pass it alone.")
+        check_same_order(X.X, groups=groups)
+        return cls(X.X, X.y, X._stated_exposure, X.group if groups is None else groups, X.claims)
+
+    def outcomes(self, frame: pd.DataFrame, roles: Roles) -> Outcomes:
+        """Check the counts, the amounts and the exposure of the policies in `frame`."""
+        outcomes = check_outcomes(self.y, roles.exposure_in(frame, self.exposure))
+        check_same_length(len(frame), len(outcomes.count))
+        return outcomes
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingData:
+    """The policies that have exposure.
+
+    Attributes:
+        rows: What each component is fitted on. There is no severity without amounts.
+        offsets: The components' offsets on all of these policies.
+        amount: Their total claims, uncapped.
+        singles: Each claim's position among the severity rows, and its amount, if they are known.
+        unit: The amount of money that a severity of 1 stands for.
+    """
+
+    rows: dict[str, Rows]
+    offsets: dict[str, Array]
+    amount: Array | None = None
+    singles: tuple[Array, Array] | None = None
+    unit: float = 1.0
+
+    @classmethod
+    def of(
+        cls,
+        inputs: FitInputs,
+        outcomes: Outcomes,
+        frame: pd.DataFrame,
+        features: list[Feature],
+        roles: Roles,
+        cap: float | None,
+        unknown: str = "warn",
+    ) -> "TrainingData":
+        """Encode the policies, and cap their claims. Missing values stay missing."""
+        if not outcomes.count.any():
+            raise ValueError(
+                f"There is nothing to fit: none of the {len(frame):,} rows has a claim."
+            )
+        exposed = slice(None) if outcomes.exposure.all() else outcomes.exposure > 0
+        count, group = outcomes.count[exposed], group_codes(inputs.groups, len(frame))
+        offsets = {name: offset[exposed] for name, offset in roles.offsets_in(frame).items()}
+        zeros = np.broadcast_to(0.0, len(count))
+        policies = Rows(
+            "frequency",
+            features,
+            frame.iloc[exposed],
+            encode(frame, features, unknown)[exposed],
+            target=count,
+            exposure=outcomes.exposure[exposed],
+            count=count,
+            offset=offsets.get("frequency", zeros),
+            nil_share=zeros,
+            policy=np.arange(len(count)),
+            group=None if group is None else group[exposed],
+        )
+        if outcomes.amount is None:
+            return cls({"frequency": policies}, offsets)
+        amount, claims, singles = outcomes.amount[exposed], policies.take(count > 0), None
+        if not (paid := int(np.count_nonzero(amount))):
+            raise ValueError("Every amount is 0. To fit frequency alone, leave the amounts out.")
+        if count[amount > 0].sum() < _FEWEST_RELIABLE_CLAIMS:
+            warn(
+                f"Severity rests on the claims of only {counted(paid, 'policy', 'policies')}.",
+                FitWarning,
+            )
+        severity = np.minimum(amount[claims.policy] / claims.count, cap or np.inf)
+        if inputs.claims is not None:
+            row = np.cumsum(outcomes.count > 0)[inputs.claims.policy] - 1
+            singles = row, inputs.claims.amount.to_numpy()
+            severity = np.bincount(row, np.minimum(singles[1], cap or np.inf)) / claims.count
+        # Fitting in units of the mean claim makes every model indifferent to the currency.
+        offset = offsets.get("severity", zeros)[claims.policy]
+        unit = float(np.average(severity / np.exp(offset), weights=claims.count))
+        claims = replace(claims, part="severity", target=severity / unit, offset=offset)
+        return cls({"frequency": policies, "severity": claims}, offsets, amount, singles, unit)
+
+    @property
+    def policies(self) -> Rows:
+        """All policies."""
+        return self.rows["frequency"]
+
+    def log_mean(self, name: str, part: Part) -> Array:
+        """Return a component's log mean for all policies, with its offset and at exposure 1."""
+        return (part.log_mean(self.policies.codes).T + self.offsets.get(name, 0.0)).T
+
+    def with_validation(self, book: Portfolio, roles: Roles, cap: float | None) -> dict[str, Rows]:
+        """Return each component's rows with those of `book` appended, and marked as held."""
+        frame, features = named_as(book.X, roles.columns), self.policies.features
+        inputs = FitInputs.of(book, None, None, None)
+        outcomes = inputs.outcomes(frame, roles)
+        if not outcomes.count.any() or (self.amount is not None and outcomes.amount is None):
+            raise ValueError("`validation_data` must have claims, and the same outcomes as `y`.")
+        with deferred_warnings():
+            other = TrainingData.of(inputs, outcomes, frame, features, roles, cap)
+        is_factor = np.array(self.policies.levels) > 0
+        is_known = ~np.any((other.policies.codes == UNSEEN) & is_factor, axis=1)
+        if not is_known.all():
+            warn(f"Validation leaves out {counted(np.sum(~is_known), 'row')} with an unseen level.")
+        joined, place = {}, len(self.policies) + np.cumsum(is_known) - 1
+        for name, rows in self.rows.items():
+            held = other.rows[name].take(is_known[other.rows[name].policy])
+            target = held.target if held.is_frequency else held.target * other.unit / self.unit
+            held = replace(held, codes=imputed(held.codes, features), target=target)
+            joined[name] = rows.with_held(replace(held, policy=place[held.policy]))
+        return joined

@@ -1,0 +1,103 @@
+"""The one way from fitted components to a price."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fs_keras._common import Array, describe_rows
+from fs_keras.distributions import ParetoTail, TotalCost
+from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._registry import record
+
+# What each component predicts. Where there are several, the cost is their product.
+MEASURE_OF = {"frequency": "count", "severity": "severity"}
+LogMeans = Mapping[str, Array]
+
+
+@record
+@dataclass(frozen=True, eq=False)
+class Tails:
+    """What the distribution of the cost needs besides the means. None of it moves a price.
+
+    Attributes:
+        sizes: Stands in for the severity family.
+        doubt, level_error: As in `TotalCost`.
+        nil_share: Predicts the log odds that a claim closes at nil, if any did.
+    """
+
+    sizes: ParetoTail | None = None
+    doubt: str = ""
+    level_error: float = 0.0
+    nil_share: Part | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Pricing:
+    """Named components, each with the mean exp(offset + predictor), and how they combine."""
+
+    components: dict[str, Part]
+    tails: Tails = field(default_factory=Tails)
+
+    @property
+    def measures(self) -> list[str]:
+        """What can be priced. The last is what `predict` gives."""
+        return [
+            *map(MEASURE_OF.__getitem__, self.components),
+            *["cost"][: len(self.components) > 1],
+        ]
+
+    def log_means(self, codes: Array, measure: str | None = None) -> dict[str, Array]:
+        """Return the log mean at exposure 1 of each component that the measure may need."""
+        names = ["frequency"] if measure == "count" else self.components
+        return {name: self.components[name].log_mean(codes) for name in names}
+
+    def factors(self, measure: str, example: Array) -> list[str] | None:
+        """Name the components of which the measure is a plain product, or return None."""
+        is_dependent = any(
+            self.components[name].gamma or log.size > len(example)
+            for name, log in self.log_means(example, measure).items()
+        )
+        names = [name for name in self.components if measure in (MEASURE_OF[name], "cost")]
+        return None if is_dependent else names
+
+    def price(
+        self,
+        measure: str,
+        logs: LogMeans,
+        exposure: Array | float = 1.0,
+        count: Array | None = None,
+    ) -> Array:
+        """Return one measure. The severity is that given the `count`, if there is one."""
+        if measure == "count":
+            return self.components["frequency"].counts.mean(exposure * _exp(logs["frequency"]))
+        cost = self.distribution(logs, exposure)
+        return cost.mean() if measure == "cost" else cost.severity(count)
+
+    def distribution(
+        self, logs: LogMeans, exposure: Array | float = 1.0, nil_share: Array | float = 0.0
+    ) -> TotalCost:
+        """Return the distribution of the cost."""
+        if (severity := self.components.get("severity")) is None:
+            raise ValueError(
+                "This model was fitted on claim counts only, so it knows nothing of costs. "
+                "Fit it with both the number of claims and their total amount."
+            )
+        families = self.components["frequency"].counts, self.tails.sizes or severity.sizes
+        means = exposure * _exp(logs["frequency"]), _exp(logs["severity"])
+        tails = self.tails
+        return TotalCost(
+            *families, *means, severity.gamma, tails.doubt, tails.level_error, nil_share
+        )
+
+
+def _exp(log_mean: Array) -> Array:
+    with np.errstate(over="ignore"):
+        mean = np.exp(log_mean)
+    if not np.isfinite(mean).all():
+        overflows = ~np.isfinite(mean).reshape(len(mean), -1).all(axis=1)
+        raise ValueError(
+            f"The prediction overflows in {describe_rows(np.asarray(overflows))}, "
+            "where a feature lies far outside its training range."
+        )
+    return mean
