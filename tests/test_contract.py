@@ -166,30 +166,32 @@ def test_a_new_gap_or_a_wild_value_warns_once_or_is_refused(model, book):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_an_exposure_column_is_the_exposure_and_no_feature(model, book):
     X = book.X.assign(years=book.exposure).iloc[:, [9, *range(9)]]
-    own = clone(model).set_params(exposure_column="years").fit(X, book.y)
-    assert list(own.feature_names_in_) == list(book.X)
+    by_column = clone(model).set_params(exposure_column="years").fit(X, book.y)
+    assert list(by_column.feature_names_in_) == list(book.X)
     for table in (X, X.to_numpy()):
-        assert_allclose(own.predict(table), model.predict(book.X, book.exposure), rtol=1e-6)
-    assert own.score(X, book.y) == pytest.approx(model.score(book.X, book.y, book.exposure))
-    assert_allclose(own.predict(X, exposure=1), model.predict(book.X), rtol=1e-6)
+        assert_allclose(by_column.predict(table), model.predict(book.X, book.exposure), rtol=1e-6)
+    assert by_column.score(X, book.y) == pytest.approx(model.score(book.X, book.y, book.exposure))
+    assert_allclose(by_column.predict(X, exposure=1), model.predict(book.X), rtol=1e-6)
     with pytest.warns(UserWarning, match="no column 'years'"):
-        own.predict(book.X)
+        by_column.predict(book.X)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_fixed_relativities_multiply_and_controls_are_held(model, book, tmp_path):
     scale = np.where(book.X.index % 2, 0.5, 2.0)
-    own = clone(model).set_params(fixed="scale", controls={"fuel": "petrol", "power": 90})
-    own.fit(book.X.assign(scale=scale), book.y, book.exposure / scale).save(tmp_path / "m.fsk")
+    adjusted = clone(model).set_params(fixed="scale", controls={"fuel": "petrol", "power": 90})
+    adjusted.fit(book.X.assign(scale=scale), book.y, book.exposure / scale).save(tmp_path / "m.fsk")
     X = book.X[:6].drop(columns=["fuel", "power"]).assign(scale=[1, 2, 3, 0.1, 1, 1])
     held = book.X[:6].assign(fuel="petrol", power=90)
     assert_allclose(
         fsk.load_model(tmp_path / "m.fsk").predict(X), model.predict(held, X.scale), 1e-5
     )
-    values = fsk.explain(own, X)
-    assert_allclose(np.exp(values.base_values + values.values.sum(axis=1)), own.predict(X), 1e-4)
+    values = fsk.explain(adjusted, X)
+    assert_allclose(
+        np.exp(values.base_values + values.values.sum(axis=1)), adjusted.predict(X), 1e-4
+    )
     with pytest.raises(ValueError, match="'scale' must hold a positive relativity"):
-        own.predict(X.assign(scale=np.nan))
+        adjusted.predict(X.assign(scale=np.nan))
 
 
 def test_scikit_learn_carries_an_exposure_column_and_is_caught_dropping_the_other(book):
@@ -282,8 +284,8 @@ def test_defaults_are_good_on_two_thousand_rows(name, book, large_book):
 def test_any_model_can_teach(name, book):
     teacher = quick_model(name)
     tariff = fit(fsk.Tariff(teacher=teacher, cells=30, random_state=0), book)
-    theirs, flat = (fitted(own, book).predict(book.X) for own in (name, "constant"))
+    theirs, flat = (fitted(kind, book).predict(book.X) for kind in (name, "constant"))
     lost, gain = (
-        fsk.metrics.tweedie_deviance(theirs, own) for own in (tariff.predict(book.X), flat)
+        fsk.metrics.tweedie_deviance(theirs, prices) for prices in (tariff.predict(book.X), flat)
     )
     assert lost <= 0.3 * gain + 1e-9

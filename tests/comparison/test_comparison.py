@@ -81,7 +81,7 @@ def test_one_giant_claim_does_not_decide_the_gini_matrix(book):
 
     def indices(amount):
         y = book.y.assign(amount=book.y.amount.mask(book.y.index == largest, amount))
-        own = fsk.Portfolio(book.X, y, book.exposure, test_rows=held)
-        return fsk.compare(["constant", "glm"], own).gini.index
+        altered = fsk.Portfolio(book.X, y, book.exposure, test_rows=held)
+        return fsk.compare(["constant", "glm"], altered).gini.index
 
     assert indices(1e6).equals(indices(1e9))

@@ -71,7 +71,7 @@ def test_what_moved_is_named(tariff, change, alert):
 
 def test_an_unchanged_book_is_quiet_even_under_a_model_of_the_wrong_shape():
     models = [fsk.GLM().fit(year(seed)) for seed in range(20)]
-    assert sum(not fsk.review(own, year(99 + n)).alerts.empty for n, own in enumerate(models)) <= 2
+    assert sum(not fsk.review(glm, year(99 + n)).alerts.empty for n, glm in enumerate(models)) <= 2
 
 
 def test_a_weak_basis_is_pointed_out(tariff, tmp_path):
@@ -117,11 +117,11 @@ def test_the_commands_read_later_files_as_the_first_was(tmp_path):
         return run_python("-m", "fs_keras", *words.split(), cwd=tmp_path, **options)
 
     for name in ("2024", "2025"):
-        own = pd.read_csv(ROOT / "data" / f"year_{name}.csv")
-        own = own.assign(
-            Exposure=own.Exposure * 365.25, From="13/06/2025", Born=2025 - own.pop("DriverAge")
+        table = pd.read_csv(ROOT / "data" / f"year_{name}.csv")
+        table = table.assign(
+            Exposure=table.Exposure * 365.25, From="13/06/2025", Born=2025 - table.pop("DriverAge")
         )
-        own.assign(ClaimNb=own.ClaimNb * (1 + (name == "2025"))).to_csv(
+        table.assign(ClaimNb=table.ClaimNb * (1 + (name == "2025"))).to_csv(
             tmp_path / f"{name}.csv", sep=";", decimal=",", index=False
         )
     run(

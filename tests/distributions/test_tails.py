@@ -52,7 +52,7 @@ def test_quantiles_and_moments_match_samples(rate, gamma, limit):
     cost = TotalCost(Poisson(), replace(TAIL, limit=limit), [rate], [1000.0], gamma)
     draws = cost.sample(200_000, random_state=0)[0]
     levels = np.array([0.9, 0.99])
-    assert_allclose([np.mean(draws > own) for own in cost.quantile(levels)[0]], 1 - levels, 0.08)
+    assert_allclose([np.mean(draws > q) for q in cost.quantile(levels)[0]], 1 - levels, 0.08)
     assert abs(draws.mean() - cost.mean()) < 4 * np.sqrt(cost.variance() / len(draws))
     assert_allclose(cost.layer(), cost.mean())
     assert_allclose(draws.var(), cost.variance(), 0.3 if limit is None else 0.03)
@@ -111,8 +111,8 @@ def test_the_value_at_risk_allows_for_the_error_of_the_fitted_level():
         fresh = rng.gamma(rng.poisson(200, 2000), 500)
         misses.append(
             [
-                np.mean(fresh > PortfolioCost(own, 1000, random_state=0).value_at_risk(0.9))
-                for own in (cost, replace(cost, level_error=0))
+                np.mean(fresh > PortfolioCost(variant, 1000, random_state=0).value_at_risk(0.9))
+                for variant in (cost, replace(cost, level_error=0))
             ]
         )
     with_error, chance_alone = np.mean(misses, axis=0)

@@ -116,8 +116,8 @@ for name, levels in json.loads(session.get_modelmeta().custom_metadata_map["leve
     codes = {level: code for code, level in enumerate(levels)}
     X[name] = np.array([codes.get(value or "(missing)", -1) for value in X[name]])
 types = {"tensor(float)": "float32", "tensor(double)": "float64", "tensor(int64)": "int64"}
-feed = {own.name: X[own.name].astype(types[own.type]) for own in session.get_inputs()}
-check(dict(zip([own.name for own in session.get_outputs()], session.run(None, feed))))
+feed = {node.name: X[node.name].astype(types[node.type]) for node in session.get_inputs()}
+check(dict(zip([node.name for node in session.get_outputs()], session.run(None, feed))))
 """
 
 
@@ -125,7 +125,7 @@ def test_files_give_the_prices_in_a_process_without_this_package(book, tmp_path)
     X = book.X[["driver_age", "power", "region"]].assign(
         power=book.X.power.mask(book.X.index % 9 == 0), colour=book.X.colour.astype(str) + "\né"
     )
-    X, new = (own.rename(columns={"region": "Région / zone"}) for own in (X, untidy(X)))
+    X, new = (table.rename(columns={"region": "Région / zone"}) for table in (X, untidy(X)))
     inputs = {k: v.tolist() for k, v in as_inputs(new, exposure=0.5).items()}
     models = {}
     for kind in ("cann", "fused", "tariff"):

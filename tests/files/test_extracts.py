@@ -101,7 +101,7 @@ def test_a_day_and_a_month_are_never_guessed(tmp_path):
     claims = "Policy,Claim,Day,Paid\nB,1,02/09/2022,5\nC,2,01/01/2023,7\n"
     with pytest.raises(ValueError, match=r"'02/09/2022'.*--date-order"):
         joined(tmp_path, claims=claims, **DATED)
-    found = [joined(tmp_path, claims=claims, **DATED, date_order=own) for own in ("mdy", "dmy")]
+    found = [joined(tmp_path, claims=claims, **DATED, date_order=order) for order in ("mdy", "dmy")]
     assert [book.y.amount.sum() for book in found] == [12, 7]
 
 
@@ -132,7 +132,8 @@ def test_large_losses_are_capped_claim_by_claim():
     claims = pd.DataFrame({"policy": [0, 0, 1, 1], "amount": [1000, 0, 100, 100]})
     book = fsk.Portfolio({"zone": ["a", "b"]}, [[2, 1000], [2, 200]], claims=claims)
     each, average = (
-        fsk.GLM(large_loss=600).fit(*own).predict(book.X) for own in ([book], [book.X, book.y])
+        fsk.GLM(large_loss=600).fit(*arguments).predict(book.X)
+        for arguments in ([book], [book.X, book.y])
     )
     assert_allclose([each, average], [[900, 300], [1000, 200]], rtol=1e-4)
 
@@ -221,7 +222,7 @@ def test_the_classes_of_r():
     midnight = _r_data._times(
         np.array([1704063600.0, np.nan]), {"tzone": np.array(["Europe/Paris"])}
     )
-    assert [str(own)[:10] for own in midnight] == ["2024-01-01", "NaT"]
+    assert [str(moment)[:10] for moment in midnight] == ["2024-01-01", "NaT"]
     doubles = np.array([2**53 + 1, -(2**63)]).view("float64")
     assert _r_data._long_integers(doubles, {}).tolist() == [2**53 + 1, pd.NA]
 

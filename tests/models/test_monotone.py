@@ -68,8 +68,8 @@ def test_a_monotone_tariff_gains_from_each_cell_and_keeps_what_its_curve_says(bo
     tariff = fsk.Tariff(teacher=FrozenEstimator(Zigzag().fit(X, book.y)), cells=150)
     prices = tariff.set_params(monotone={"bonus_malus": 1}).fit(X, book.y["count"]).predict(X)
     lost, gain = (
-        fsk.metrics.poisson_deviance(rate, own * rate.sum() / own.sum())
-        for own in (prices, np.ones(len(X)))
+        fsk.metrics.poisson_deviance(rate, estimate * rate.sum() / estimate.sum())
+        for estimate in (prices, np.ones(len(X)))
     )
     kept = tariff.curve_["frequency"].gain_kept
     assert kept.diff().min() > -1e-9

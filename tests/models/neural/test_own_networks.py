@@ -48,9 +48,11 @@ def test_predictions_without_keras_are_keras_own(model, book):
     if not isinstance(model, NeuralModel) or isinstance(model, fsk.FusedNet):
         pytest.skip("This model has no traced network.")
     for part in view(model).parts.values():
-        own = part.predictor
+        predictor = part.predictor
         network = (
-            own if isinstance(own, Network) else getattr(own, "network", None) or own.predictor
+            predictor
+            if isinstance(predictor, Network)
+            else getattr(predictor, "network", None) or predictor.predictor
         )
         rng, inputs = np.random.default_rng(0), network.blueprint.compiled.model.inputs
         features = np.column_stack([rng.integers(n or 3, size=300) for n in network.scaling.levels])
@@ -113,7 +115,7 @@ def test_parts_have_their_own_networks_and_plain_ones_are_saved(book, tmp_path):
 def test_only_networks_that_are_the_same_share_a_compilation(book):
     def compiled(activation, order=1):
         def network(x):
-            first, second = (Dense(1)(Dense(2, own, name=own)(x)) for own in (activation, "elu"))
+            first, second = (Dense(1)(Dense(2, kind, name=kind)(x)) for kind in (activation, "elu"))
             return keras.layers.Subtract()([first, second][::order])
 
         model = fsk.KerasModel(network, epochs=0, validation_fraction=0)

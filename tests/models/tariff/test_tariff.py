@@ -38,8 +38,8 @@ def test_auto_keeps_the_teachers_gain_on_new_policies(tariff):
     X = fsk.datasets.simulate_motor(20_000, random_state=9).X
     truth = fsk.datasets.true_motor_cost(X).rate
     lost, gain = (
-        fsk.metrics.poisson_deviance(truth, own * truth.sum() / own.sum())
-        for own in (tariff.predict_count(X, 1), np.ones(len(X)))
+        fsk.metrics.poisson_deviance(truth, rates * truth.sum() / rates.sum())
+        for rates in (tariff.predict_count(X, 1), np.ones(len(X)))
     )
     assert 0.005 < lost / gain < 0.02
     curve = tariff.curve_["frequency"].gain_kept
