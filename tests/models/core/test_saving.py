@@ -11,7 +11,7 @@ from helpers import ROOT, fit, fitted, run_python
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
-from fs_keras.models.core import _model_file
+from fs_keras.models.saving import _model_file
 
 RELEASED = ROOT / "tests" / "saved_models"
 
