@@ -6,15 +6,19 @@ import os
 import pytest
 
 # Two test workers, each with threads that spin while they wait, would starve one another.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
+for _variable in ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"):
+    os.environ.setdefault(_variable, "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 # Some tests import Keras before the package can quieten it. `run_python` unsets this.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-# The tests' networks take longer to compile than to train. The benchmarks optimise in full.
+# Most of the tests' networks take longer to compile than to train. XLA's older emitters compile
+# them in two thirds of the time, and level 1 trains thrice as fast as 0. The benchmarks optimise in
+# full.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
 # Tracing a network makes objects by the million, and the collector would keep rescanning them.
 gc.set_threshold(50_000)
