@@ -57,6 +57,11 @@ def shallow_model(name):
     return model.set_params(**shallow, **({"hidden": (4,)} if hasattr(model, "hidden") else {}))
 
 
+def one_member(model):
+    """For a fit that is not compared with `fitted`, since every member builds its networks anew."""
+    return model.set_params(members=1) if hasattr(model, "members") else model
+
+
 def fit(model, book):
     return model.fit(book.X, book.y, exposure=book.exposure)
 

@@ -3,13 +3,14 @@
 import pickle
 import random
 from copy import copy
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import sklearn
-from helpers import default_model, fit, fitted, quick_model, shallow_model
+from helpers import default_model, fit, fitted, one_member, quick_model, shallow_model
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -25,6 +26,33 @@ from fs_keras.report._model_text import model_text
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+def global_random_state():
+    return random.getstate(), pickle.dumps(np.random.get_state())  # noqa: NPY002
+
+
+@cache
+def refitted_in_cents(model, book):
+    """Refit in a pipeline, on Polars tables with factors as text and amounts in cents.
+
+    Return the pipeline, and the global random state before and after.
+    """
+    as_text = book.X.astype(dict.fromkeys(["region", "fuel", "colour"], "str"))
+    X, y, before = pl.from_pandas(as_text), pl.from_pandas(book.y * [1, 100]), global_random_state()
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(FunctionTransformer(), clone(model))
+        pipeline.fit(X, y, exposure=pl.Series(book.exposure))
+    return pipeline, before, global_random_state()
+
+
+@cache
+def refitted_on_codes(model, book):
+    """Refit with regions as numbers and the exposure as the first column. Return that table too."""
+    coded = book.X.assign(region=book.X.region.cat.codes * 10 + 10)
+    X = coded.assign(years=book.exposure).iloc[:, [9, *range(9)]]
+    refitted = clone(model).set_params(categorical=["region"], exposure_column="years")
+    return refitted.fit(X, book.y), X
+
+
 def test_clone_pickle_and_save(model, book, tmp_path):
     with pytest.raises(NotFittedError):
         clone(model).predict(book.X)
@@ -36,10 +64,10 @@ def test_clone_pickle_and_save(model, book, tmp_path):
 
 
 def test_a_pipeline_routes_exposure(model, book):
+    pipeline, *_ = refitted_in_cents(model, book)
     with sklearn.config_context(enable_metadata_routing=True):
-        pipeline = fit(make_pipeline(FunctionTransformer(), clone(model)), book)
-        costs = pipeline.predict(book.X, exposure=book.exposure)
-        score = pipeline.score(book.X, book.y, exposure=book.exposure)
+        costs = pipeline.predict(book.X, exposure=book.exposure) / 100
+        score = pipeline.score(book.X, book.y * [1, 100], exposure=book.exposure)
     assert_allclose(costs, model.predict(book.X, book.exposure), rtol=1e-6)
     flat = book.exposure * book.y.amount.sum() / book.exposure.sum()
     deviances = [
@@ -74,24 +102,22 @@ def test_types_and_column_order_do_not_matter(model, book):
     for X in (as_text, as_objects, pl.from_pandas(as_text), as_objects.to_numpy()):
         assert_array_equal(model.predict(X), expected)
     assert_array_equal(model.predict(book.X.iloc[:, ::-1].assign(other=1)), expected)
-    refitted = clone(model).fit(
-        pl.from_pandas(as_text), pl.from_pandas(book.y), pl.Series(book.exposure)
-    )
-    assert_allclose(refitted.predict(book.X), expected, rtol=1e-6)
+    pipeline, *_ = refitted_in_cents(model, book)
+    assert_allclose(pipeline[-1].predict(book.X) / 100, expected, rtol=1e-6)
     with pytest.raises(ValueError, match=r"'power' is not in X. Did you mean 'Power'"):
         model.predict(book.X.rename(columns={"power": "Power"}))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_numeric_codes_can_be_marked_as_categorical(model, book):
-    coded = book.X.assign(region=book.X.region.cat.codes * 10 + 10)
-    refitted = clone(model).set_params(categorical=["region"]).fit(coded, book.y, book.exposure)
+    refitted, coded = refitted_on_codes(model, book)
     assert_allclose(
-        refitted.predict(coded.astype({"region": float})), model.predict(book.X), rtol=1e-6
+        refitted.predict(coded.astype({"region": float}), 1), model.predict(book.X), rtol=1e-6
     )
 
 
 def test_counts_alone_fit_frequency_alone(model, book):
-    counts = clone(model).fit(book.X, book.y["count"], book.exposure)
+    counts = one_member(clone(model)).fit(book.X, book.y["count"], book.exposure)
     assert_array_equal(counts.predict(book.X), counts.predict_count(book.X))
     assert counts.dispersion_ is None
     for method in (counts.predict_severity, counts.predict_variance):
@@ -125,9 +151,9 @@ def test_a_row_alone_is_priced_as_in_a_batch(model, book):
 
 
 def test_currency_only_rescales_and_global_random_state_is_left_alone(model, book):
-    before = random.getstate(), pickle.dumps(np.random.get_state())  # noqa: NPY002
-    cents = clone(model).fit(book.X, book.y * [1, 100], book.exposure)
-    assert before == (random.getstate(), pickle.dumps(np.random.get_state()))  # noqa: NPY002
+    pipeline, before, after = refitted_in_cents(model, book)
+    cents = pipeline[-1]
+    assert before == after
     assert_allclose(cents.predict(book.X), 100 * model.predict(book.X), rtol=1e-6)
     assert_allclose(cents.predict_variance(book.X), 1e4 * model.predict_variance(book.X), rtol=1e-6)
 
@@ -165,15 +191,14 @@ def test_a_new_gap_or_a_wild_value_warns_once_or_is_refused(model, book):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_an_exposure_column_is_the_exposure_and_no_feature(model, book):
-    X = book.X.assign(years=book.exposure).iloc[:, [9, *range(9)]]
-    by_column = clone(model).set_params(exposure_column="years").fit(X, book.y)
+    by_column, X = refitted_on_codes(model, book)
     assert list(by_column.feature_names_in_) == list(book.X)
     for table in (X, X.to_numpy()):
         assert_allclose(by_column.predict(table), model.predict(book.X, book.exposure), rtol=1e-6)
     assert by_column.score(X, book.y) == pytest.approx(model.score(book.X, book.y, book.exposure))
     assert_allclose(by_column.predict(X, exposure=1), model.predict(book.X), rtol=1e-6)
     with pytest.warns(UserWarning, match="no column 'years'"):
-        by_column.predict(book.X)
+        by_column.predict(X.drop(columns="years"))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -230,7 +255,7 @@ def test_large_losses_are_capped_and_loaded_back(model, book):
     def fit_with_largest(amount):
         y = book.y.copy()
         y.loc[y.amount.idxmax(), "amount"] = amount
-        capped = clone(model).set_params(large_loss=8000, balance=False)
+        capped = one_member(clone(model)).set_params(large_loss=8000, balance=False)
         return capped.fit(book.X, y, book.exposure).predict(book.X) / y.amount.sum()
 
     assert_allclose(fit_with_largest(1e5), fit_with_largest(1e7), rtol=1e-6)
@@ -267,7 +292,7 @@ def test_a_failed_fit_leaves_the_earlier_one(model, book):
 def test_one_claim_is_enough_to_fit(name, book):
     y = book.y * 0
     y.loc[5] = [1, 700.0]
-    model = quick_model(name).fit(book.X, y, book.exposure)
+    model = one_member(quick_model(name)).fit(book.X, y, book.exposure)
     assert model.predict(book.X, book.exposure).sum() == pytest.approx(700)
 
 
