@@ -1,8 +1,11 @@
+import sys
+
 import pytest
 from helpers import EVERY_MODEL, fitted
 from hypothesis import settings
 
 import fs_keras as fsk
+from fs_keras.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -27,3 +30,18 @@ def name(request):
 @pytest.fixture
 def model(name, book):
     return fitted(name, book)
+
+
+@pytest.fixture
+def command_line(tmp_path, monkeypatch, capfd):
+    """Run a command in this process, in `tmp_path`. Return its exit code, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+
+    def run(command):
+        monkeypatch.setattr(sys, "argv", ["fs-keras", *command.split()])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capfd.readouterr()
+
+    return run

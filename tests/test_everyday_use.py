@@ -24,17 +24,19 @@ def test_fit_explain_save_and_load(model, book, tmp_path):
     )
 
 
-def test_the_command_line_on_a_file_with_gaps(tmp_path):
+def test_the_command_line_on_a_file_with_gaps(tmp_path, command_line):
     shutil.copytree(ROOT / "data", tmp_path, dirs_exist_ok=True)
     table = pd.read_csv(tmp_path / "policies.csv")
     table.loc[::9, ["Fuel", "DriverAge"]] = None
     table.to_csv(tmp_path / "policies.csv", sep=";", decimal=",", index=False)
 
     def run(command):
-        return run_python("-m", "fs_keras", *command.split(), cwd=tmp_path)
+        code, _, errors = command_line(command)
+        assert code == 0, errors
+        return errors
 
-    assert "--drop-invalid" in run("fit --help").stdout
-    assert "334 missing" in run(f"compare policies.csv {COLUMNS} --models constant,glm").stderr
+    assert "--drop-invalid" in run_python("-m", "fs_keras", "fit", "--help").stdout
+    assert "334 missing" in run(f"compare policies.csv {COLUMNS} --models constant,glm")
     run(f"fit policies.csv {COLUMNS} --model glm --out motor.fsk")
     run("predict motor.fsk policies.csv --out prices.csv")
     prices = pd.read_csv(tmp_path / "prices.csv")

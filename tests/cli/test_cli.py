@@ -11,7 +11,6 @@ from helpers import ROOT, run_python
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
-from fs_keras.cli import main
 from fs_keras.files.tables import _layout
 from fs_keras.models.core._catalogue import MODELS
 
@@ -19,22 +18,13 @@ COLUMNS = "--count ClaimNb --amount ClaimAmount --exposure Exposure"
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capfd):
+def run(tmp_path, command_line):
     """Run a command in this process, beside the example files and a fitted motor.fsk."""
     shutil.copytree(ROOT / "data", tmp_path, dirs_exist_ok=True)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("signal.signal", lambda *_: None)
-
-    def run(command):
-        monkeypatch.setattr(sys, "argv", ["fs-keras", *command.split()])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return stopped.value.code, *capfd.readouterr()
-
-    code, out, err = run(f"fit policies.csv --model dglm {COLUMNS} --out motor.fsk")
+    code, out, err = command_line(f"fit policies.csv --model dglm {COLUMNS} --out motor.fsk")
     assert (code, out) == (0, "")
     assert "3,000 rows" in err
-    return run
+    return command_line
 
 
 def test_predict_keeps_the_input_and_adds_the_librarys_prices(run, monkeypatch):

@@ -5,7 +5,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT
 from model_diagnostics import scoring
 from numpy.testing import assert_allclose
 
@@ -112,9 +112,11 @@ def test_the_files_have_a_filing_and_keep_text_as_text(tariff, tmp_path):
         fsk.review(tariff, replace(year(1, rows=3000), premium=None)).save(tmp_path)
 
 
-def test_the_commands_read_later_files_as_the_first_was(tmp_path):
-    def run(words, **options):
-        return run_python("-m", "fs_keras", *words.split(), cwd=tmp_path, **options)
+def test_the_commands_read_later_files_as_the_first_was(tmp_path, command_line):
+    def run(words):
+        code, out, errors = command_line(words)
+        assert code == 0, errors
+        return out
 
     for name in ("2024", "2025"):
         table = pd.read_csv(ROOT / "data" / f"year_{name}.csv")
@@ -132,10 +134,10 @@ def test_the_commands_read_later_files_as_the_first_was(tmp_path):
         "Born;From;VehicleAge;Power;BonusMalus;Region;Fuel;Garage;Exposure\n"
         "02/03/1985;01/03/2025;3;80;50;North;diesel;True;182,625\n"
     )
-    price = run("predict m.fsk new.csv --keep-format").stdout.strip().split(";")[-1]
+    price = run("predict m.fsk new.csv --keep-format").strip().split(";")[-1]
     model = fsk.load_model(tmp_path / "m.fsk")
     X = pd.DataFrame([[3, 80, 50, "North", "diesel", True, 39]], columns=model.feature_names_in_)
     assert float(price.replace(",", ".")) == pytest.approx(model.predict(X, 0.5)[0])
-    done = run("review m.fsk 2025.csv --out out --fail-on-alert", check=False)
-    assert (done.returncode, "Does it still hold? No." in done.stdout) == (3, True)
+    code, out, _ = command_line("review m.fsk 2025.csv --out out --fail-on-alert")
+    assert (code, "Does it still hold? No." in out) == (3, True)
     assert "PolicyID" in pd.read_csv(tmp_path / "out" / "prices.csv")
