@@ -29,11 +29,27 @@ _LOADER_MODULES = (
     "datasets._health.load_meps2004",
     "datasets._panels.load_lgpif",
 )
+# These classes' examples fit the networks that a group of tests compiles anyway.
+_EXAMPLE_GROUPS = {
+    "ANN": "ann",
+    "CANN": "cann",
+    "KerasModel": "keras",
+    "NeurFS": "neurfs",
+    "SharedTrunk": "shared-trunk",
+}
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "long: starts early, so that no worker ends on it alone")
 
 
 def pytest_collection_modifyitems(items):
-    """Skip what needs the public data when it is not there, and keep it on one worker."""
+    """Share the tests out among the workers, and skip what needs public data that is not there."""
+    # xdist hands out the groups by their number of tests, and then the rest in this order.
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
     for item in items:
+        if group := _EXAMPLE_GROUPS.get(item.name.rpartition(".")[2]):
+            item.add_marker(pytest.mark.xdist_group(group))
         if item.get_closest_marker("real_data") or any(m in item.name for m in _LOADER_MODULES):
             item.add_marker(pytest.mark.xdist_group("real_data"))
             if not os.environ.get("FS_KERAS_DATA"):

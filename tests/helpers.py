@@ -22,7 +22,10 @@ SHALLOW = {
 
 def grouped(names):
     """One worker takes all of a model's tests, so that they share its compiled loops."""
-    return [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    shared = {"tariff": "fused"}  # its default teacher
+    return [
+        pytest.param(name, marks=pytest.mark.xdist_group(shared.get(name, name))) for name in names
+    ]
 
 
 EVERY_MODEL = grouped([*MODELS, "keras"])

@@ -77,6 +77,7 @@ def test_a_pipeline_routes_exposure(model, book):
     assert score == pytest.approx(1 - deviances[0] / deviances[1], abs=1e-7)
 
 
+@pytest.mark.long
 def test_searches_route_exposure_to_other_processes(book):
     # A worker that grows after its first task is replaced, so Keras must load in the first.
     models = [shallow_model(name) for name in MODELS]

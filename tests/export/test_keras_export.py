@@ -121,6 +121,7 @@ check(dict(zip([node.name for node in session.get_outputs()], session.run(None, 
 """
 
 
+@pytest.mark.long
 def test_files_give_the_prices_in_a_process_without_this_package(book, tmp_path):
     X = book.X[["driver_age", "power", "region"]].assign(
         power=book.X.power.mask(book.X.index % 9 == 0), colour=book.X.colour.astype(str) + "\né"

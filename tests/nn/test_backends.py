@@ -21,6 +21,7 @@ print(keras.backend.backend(), frequency.get_layer("selection").get_weights()[0]
 
 
 @pytest.mark.parametrize("backend", ["tensorflow", "jax"])
+@pytest.mark.long
 def test_networks_train_quietly_under_any_global_precision(backend):
     pytest.importorskip(backend)
     done = run_python("-c", SCRIPT, env={"KERAS_BACKEND": backend})

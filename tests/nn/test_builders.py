@@ -57,6 +57,7 @@ def inputs(model, data):
     return [data[tensor.name] for tensor in model.inputs]
 
 
+@pytest.mark.long
 def test_models_train_with_fit_and_reload_in_a_new_process(data, tmp_path):
     expected = {}
     for name, build in BUILDERS.items():

@@ -8,6 +8,7 @@ import fs_keras as fsk
 @pytest.mark.parametrize(
     ("gamma", "zero_inflation", "dispersion"), [(-0.2, 0.3, 0.7), (0.15, 0.15, 1.5)]
 )
+@pytest.mark.xdist_group("neurfs")
 def test_known_parameters_are_recovered(gamma, zero_inflation, dispersion):
     book = fsk.datasets.simulate_motor(
         60_000, gamma=gamma, zero_inflation=zero_inflation, dispersion=dispersion, frequency=0.7
@@ -31,6 +32,7 @@ def test_other_families_learn(large_book, frequency, severity):
     assert model.score(large_book.X, large_book.y, large_book.exposure) > 0.03
 
 
+@pytest.mark.xdist_group("neurfs")
 def test_training_starts_from_the_constant_model(book):
     untrained = fit(fsk.NeurFS(epochs=0, dependent=False), book)
     constant = fit(fsk.Constant(frequency="zip"), book)
@@ -38,6 +40,7 @@ def test_training_starts_from_the_constant_model(book):
     assert np.allclose(untrained.predict(book.X), constant.predict(book.X))
 
 
+@pytest.mark.xdist_group("neurfs")
 def test_divergence_raises(book):
     with pytest.raises(RuntimeError, match="diverged"):
         fit(fsk.NeurFS(learning_rate=1e5, random_state=0), book)

@@ -103,6 +103,7 @@ def test_a_linear_input_stays_linear_and_is_never_dropped(book):
 
 
 @pytest.mark.parametrize("dispersion", ["likelihood", "pearson"])
+@pytest.mark.xdist_group("count-network")
 def test_the_count_as_a_network_input(dispersion):
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(2800, 1))
@@ -129,6 +130,7 @@ def test_the_count_as_a_network_input(dispersion):
     assert model.predict_variance(row) == pytest.approx(second - model.predict(row) ** 2, rel=1e-6)
 
 
+@pytest.mark.xdist_group("count-network")
 def test_the_path_ends_where_even_a_dominant_count_is_dropped():
     rng = np.random.default_rng(0)
     X, count = rng.uniform(size=(1500, 1)), 1 + rng.poisson(4, 1500)
