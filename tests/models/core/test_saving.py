@@ -14,6 +14,7 @@ import fs_keras as fsk
 from fs_keras.models.saving import _model_file
 
 RELEASED = ROOT / "tests" / "saved_models"
+FORMATS = sorted(RELEASED.glob("format_*"))
 
 
 @pytest.fixture
@@ -34,20 +35,29 @@ def rewrite(path, change, change_numbers=bytes, sign=True):
         archive.writestr("sha256", digest)
 
 
-@pytest.mark.parametrize("folder", sorted(RELEASED.glob("format_*")), ids=lambda path: path.name)
-def test_files_of_every_format_load_in_a_new_process(folder, tmp_path):
+@pytest.fixture(scope="module")
+def moments(tmp_path_factory):
+    """A folder with each format's prices and variances, all from one new process."""
     script = """
 import sys, pathlib, pandas as pd, fs_keras as fsk
-folder = pathlib.Path(sys.argv[1])
-X = pd.read_csv(folder / "policies.csv")
-models = {path.stem: fsk.load_model(path) for path in folder.glob("*.fsk")}
+out, *folders = map(pathlib.Path, sys.argv[1:])
+loaded = [{path.stem: fsk.load_model(path) for path in folder.glob("*.fsk")} for folder in folders]
 assert "keras" not in sys.modules
-moments = {name: [*m.predict(X), *m.predict_variance(X)] for name, m in models.items()}
-pd.DataFrame(moments).to_csv(sys.argv[2])
+for folder, models in zip(folders, loaded):
+    X = pd.read_csv(folder / "policies.csv")
+    moments = {name: [*m.predict(X), *m.predict_variance(X)] for name, m in models.items()}
+    pd.DataFrame(moments).to_csv(out / f"{folder.name}.csv")
 """
-    run_python("-c", script, folder, tmp_path / "out.csv")
+    run_python("-c", script, out := tmp_path_factory.mktemp("moments"), *FORMATS)
+    return out
+
+
+@pytest.mark.xdist_group("formats")
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+def test_files_of_every_format_load_in_a_new_process(folder, moments):
     expected = pd.read_csv(folder / "expected.csv")
-    assert_allclose(pd.read_csv(tmp_path / "out.csv")[expected.columns], expected, rtol=1e-5)
+    found = pd.read_csv(moments / f"{folder.name}.csv")
+    assert_allclose(found[expected.columns], expected, rtol=1e-5)
 
 
 def test_every_kind_of_model_has_a_file_of_the_current_format(name):
