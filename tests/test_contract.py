@@ -80,7 +80,10 @@ def test_a_pipeline_routes_exposure(model, book):
 @pytest.mark.long
 def test_searches_route_exposure_to_other_processes(book):
     # A worker that grows after its first task is replaced, so Keras must load in the first.
-    models = [shallow_model(name) for name in MODELS]
+    models = [one_member(shallow_model(name)) for name in MODELS]
+    for model in models:
+        if hasattr(model, "validation_fraction"):
+            model.set_params(validation_fraction=0)  # each worker would compile two more functions
     models.sort(key=lambda model: not isinstance(model, NeuralModel))
     pipeline, count = sklearn.pipeline.Pipeline([("model", models[0])]), book.y["count"]
     cv = [(np.arange(1000, 2000), np.arange(1000))]

@@ -57,6 +57,15 @@ def inputs(model, data):
     return [data[tensor.name] for tensor in model.inputs]
 
 
+def one_batch(x, y):
+    """On arrays, each `fit` ends by waiting half a second for the tuner of its input pipeline."""
+    import tensorflow as tf
+
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return tf.data.Dataset.from_tensors((tuple(x), y)).with_options(options)
+
+
 @pytest.mark.long
 def test_models_train_with_fit_and_reload_in_a_new_process(data, tmp_path):
     expected = {}
@@ -65,7 +74,9 @@ def test_models_train_with_fit_and_reload_in_a_new_process(data, tmp_path):
             targets = {"frequency": data["count"], "severity": data["severity"]}
             target = targets.get(model.name.split("_")[-1], np.hstack(list(targets.values())))
             model.optimizer.build(model.trainable_variables)  # or the step is traced twice
-            losses = model.fit(inputs(model, data), target, epochs=4, batch_size=ROWS, verbose=0)
+            losses = model.fit(
+                one_batch(inputs(model, data), target), epochs=4, verbose=0, shuffle=False
+            )
             assert losses.history["loss"][-1] < losses.history["loss"][0], model.name
             model.save(tmp_path / f"{name}-{model.name}.keras")
             expected[f"{name}-{model.name}"] = model(inputs(model, data))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import quick_model
+from helpers import shallow_model
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
@@ -19,7 +19,7 @@ TAXI_CLAIMS = [1, 0, 0, 0, 0] * 12 + [0] * 10 + ([1] + [0] * 9) * 200
 @pytest.mark.parametrize("kind", ["glm", "cann", "hybrid"])
 def test_separation_across_factors_gives_sane_prices_and_one_warning(kind):
     with pytest.warns(UserWarning, match="'body', 'use' can single out 10 rows") as caught:
-        model = quick_model(kind).fit(TAXIS, TAXI_CLAIMS)
+        model = shallow_model(kind).fit(TAXIS, TAXI_CLAIMS)
     assert len(caught) == 1
     rates = model.predict({"body": ["car", "taxi"], "use": ["hire", "own"]})
     assert np.all((rates > 0.05) & (rates < 0.3))

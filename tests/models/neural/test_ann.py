@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import fit, quick_model
+from helpers import SHALLOW, fit, quick_model
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
@@ -47,7 +47,9 @@ def test_a_hybrid_learns_from_its_base(large_book):
     assert slope == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("model", [fsk.GBM(), fsk.ANN(frequency_loss="squared_error", epochs=15)])
+@pytest.mark.parametrize(
+    "model", [fsk.GBM(), fsk.ANN(frequency_loss="squared_error", epochs=15, **SHALLOW)]
+)
 def test_absolute_error_fits_the_median_claim(model, large_book):
     fit(model.set_params(severity_loss="absolute_error", balance=False, random_state=0), large_book)
     claims = large_book.take(large_book.y.amount > 0)
