@@ -6,15 +6,19 @@ import os
 import pytest
 
 # Two test workers, each with threads that spin while they wait, would starve one another.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
+for _variable in ("OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS"):
+    os.environ.setdefault(_variable, "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 # Some tests import Keras before the package can quieten it. `run_python` unsets this.
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-# The tests' networks take longer to compile than to train. The benchmarks optimise in full.
+# Most of the tests' networks take longer to compile than to train. XLA's older emitters compile
+# them in two thirds of the time, and level 1 trains thrice as fast as 0. The benchmarks optimise in
+# full.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
 # Tracing a network makes objects by the million, and the collector would keep rescanning them.
 gc.set_threshold(50_000)
@@ -25,11 +29,27 @@ _LOADER_MODULES = (
     "datasets._health.load_meps2004",
     "datasets._panels.load_lgpif",
 )
+# These classes' examples fit the networks that a group of tests compiles anyway.
+_EXAMPLE_GROUPS = {
+    "ANN": "ann",
+    "CANN": "cann",
+    "KerasModel": "keras",
+    "NeurFS": "neurfs",
+    "SharedTrunk": "shared-trunk",
+}
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "long: starts early, so that no worker ends on it alone")
 
 
 def pytest_collection_modifyitems(items):
-    """Skip what needs the public data when it is not there, and keep it on one worker."""
+    """Share the tests out among the workers, and skip what needs public data that is not there."""
+    # xdist hands out the groups by their number of tests, and then the rest in this order.
+    items.sort(key=lambda item: item.get_closest_marker("long") is None)
     for item in items:
+        if group := _EXAMPLE_GROUPS.get(item.name.rpartition(".")[2]):
+            item.add_marker(pytest.mark.xdist_group(group))
         if item.get_closest_marker("real_data") or any(m in item.name for m in _LOADER_MODULES):
             item.add_marker(pytest.mark.xdist_group("real_data"))
             if not os.environ.get("FS_KERAS_DATA"):

@@ -22,7 +22,10 @@ SHALLOW = {
 
 def grouped(names):
     """One worker takes all of a model's tests, so that they share its compiled loops."""
-    return [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    shared = {"tariff": "fused"}  # its default teacher
+    return [
+        pytest.param(name, marks=pytest.mark.xdist_group(shared.get(name, name))) for name in names
+    ]
 
 
 EVERY_MODEL = grouped([*MODELS, "keras"])
@@ -55,6 +58,11 @@ def shallow_model(name):
     model = quick_model(name)
     shallow = {key: value for key, value in SHALLOW.items() if key in model.get_params()}
     return model.set_params(**shallow, **({"hidden": (4,)} if hasattr(model, "hidden") else {}))
+
+
+def one_member(model):
+    """For a fit that is not compared with `fitted`, since every member builds its networks anew."""
+    return model.set_params(members=1) if hasattr(model, "members") else model
 
 
 def fit(model, book):

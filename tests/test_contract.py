@@ -3,13 +3,14 @@
 import pickle
 import random
 from copy import copy
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import sklearn
-from helpers import default_model, fit, fitted, quick_model, shallow_model
+from helpers import default_model, fit, fitted, one_member, quick_model, shallow_model
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -25,6 +26,33 @@ from fs_keras.report._model_text import model_text
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
+def global_random_state():
+    return random.getstate(), pickle.dumps(np.random.get_state())  # noqa: NPY002
+
+
+@cache
+def refitted_in_cents(model, book):
+    """Refit in a pipeline, on Polars tables with factors as text and amounts in cents.
+
+    Return the pipeline, and the global random state before and after.
+    """
+    as_text = book.X.astype(dict.fromkeys(["region", "fuel", "colour"], "str"))
+    X, y, before = pl.from_pandas(as_text), pl.from_pandas(book.y * [1, 100]), global_random_state()
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(FunctionTransformer(), clone(model))
+        pipeline.fit(X, y, exposure=pl.Series(book.exposure))
+    return pipeline, before, global_random_state()
+
+
+@cache
+def refitted_on_codes(model, book):
+    """Refit with regions as numbers and the exposure as the first column. Return that table too."""
+    coded = book.X.assign(region=book.X.region.cat.codes * 10 + 10)
+    X = coded.assign(years=book.exposure).iloc[:, [9, *range(9)]]
+    refitted = clone(model).set_params(categorical=["region"], exposure_column="years")
+    return refitted.fit(X, book.y), X
+
+
 def test_clone_pickle_and_save(model, book, tmp_path):
     with pytest.raises(NotFittedError):
         clone(model).predict(book.X)
@@ -36,10 +64,10 @@ def test_clone_pickle_and_save(model, book, tmp_path):
 
 
 def test_a_pipeline_routes_exposure(model, book):
+    pipeline, *_ = refitted_in_cents(model, book)
     with sklearn.config_context(enable_metadata_routing=True):
-        pipeline = fit(make_pipeline(FunctionTransformer(), clone(model)), book)
-        costs = pipeline.predict(book.X, exposure=book.exposure)
-        score = pipeline.score(book.X, book.y, exposure=book.exposure)
+        costs = pipeline.predict(book.X, exposure=book.exposure) / 100
+        score = pipeline.score(book.X, book.y * [1, 100], exposure=book.exposure)
     assert_allclose(costs, model.predict(book.X, book.exposure), rtol=1e-6)
     flat = book.exposure * book.y.amount.sum() / book.exposure.sum()
     deviances = [
@@ -49,9 +77,13 @@ def test_a_pipeline_routes_exposure(model, book):
     assert score == pytest.approx(1 - deviances[0] / deviances[1], abs=1e-7)
 
 
+@pytest.mark.long
 def test_searches_route_exposure_to_other_processes(book):
     # A worker that grows after its first task is replaced, so Keras must load in the first.
-    models = [shallow_model(name) for name in MODELS]
+    models = [one_member(shallow_model(name)) for name in MODELS]
+    for model in models:
+        if hasattr(model, "validation_fraction"):
+            model.set_params(validation_fraction=0)  # each worker would compile two more functions
     models.sort(key=lambda model: not isinstance(model, NeuralModel))
     pipeline, count = sklearn.pipeline.Pipeline([("model", models[0])]), book.y["count"]
     cv = [(np.arange(1000, 2000), np.arange(1000))]
@@ -74,24 +106,22 @@ def test_types_and_column_order_do_not_matter(model, book):
     for X in (as_text, as_objects, pl.from_pandas(as_text), as_objects.to_numpy()):
         assert_array_equal(model.predict(X), expected)
     assert_array_equal(model.predict(book.X.iloc[:, ::-1].assign(other=1)), expected)
-    refitted = clone(model).fit(
-        pl.from_pandas(as_text), pl.from_pandas(book.y), pl.Series(book.exposure)
-    )
-    assert_allclose(refitted.predict(book.X), expected, rtol=1e-6)
+    pipeline, *_ = refitted_in_cents(model, book)
+    assert_allclose(pipeline[-1].predict(book.X) / 100, expected, rtol=1e-6)
     with pytest.raises(ValueError, match=r"'power' is not in X. Did you mean 'Power'"):
         model.predict(book.X.rename(columns={"power": "Power"}))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_numeric_codes_can_be_marked_as_categorical(model, book):
-    coded = book.X.assign(region=book.X.region.cat.codes * 10 + 10)
-    refitted = clone(model).set_params(categorical=["region"]).fit(coded, book.y, book.exposure)
+    refitted, coded = refitted_on_codes(model, book)
     assert_allclose(
-        refitted.predict(coded.astype({"region": float})), model.predict(book.X), rtol=1e-6
+        refitted.predict(coded.astype({"region": float}), 1), model.predict(book.X), rtol=1e-6
     )
 
 
 def test_counts_alone_fit_frequency_alone(model, book):
-    counts = clone(model).fit(book.X, book.y["count"], book.exposure)
+    counts = one_member(clone(model)).fit(book.X, book.y["count"], book.exposure)
     assert_array_equal(counts.predict(book.X), counts.predict_count(book.X))
     assert counts.dispersion_ is None
     for method in (counts.predict_severity, counts.predict_variance):
@@ -125,9 +155,9 @@ def test_a_row_alone_is_priced_as_in_a_batch(model, book):
 
 
 def test_currency_only_rescales_and_global_random_state_is_left_alone(model, book):
-    before = random.getstate(), pickle.dumps(np.random.get_state())  # noqa: NPY002
-    cents = clone(model).fit(book.X, book.y * [1, 100], book.exposure)
-    assert before == (random.getstate(), pickle.dumps(np.random.get_state()))  # noqa: NPY002
+    pipeline, before, after = refitted_in_cents(model, book)
+    cents = pipeline[-1]
+    assert before == after
     assert_allclose(cents.predict(book.X), 100 * model.predict(book.X), rtol=1e-6)
     assert_allclose(cents.predict_variance(book.X), 1e4 * model.predict_variance(book.X), rtol=1e-6)
 
@@ -165,16 +195,15 @@ def test_a_new_gap_or_a_wild_value_warns_once_or_is_refused(model, book):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_an_exposure_column_is_the_exposure_and_no_feature(model, book):
-    X = book.X.assign(years=book.exposure).iloc[:, [9, *range(9)]]
-    own = clone(model).set_params(exposure_column="years").fit(X, book.y)
-    assert (list(own.feature_names_in_), own.n_features_in_) == (list(X), 10)
-    assert fsk.explain(own, X[:1], background=X[1:2]).feature_names == list(book.X)
+    by_column, X = refitted_on_codes(model, book)
+    assert (list(by_column.feature_names_in_), by_column.n_features_in_) == (list(X), 10)
+    assert fsk.explain(by_column, X[:1], background=X[:1]).feature_names == list(book.X)
     for table in (X, X.to_numpy()):
-        assert_allclose(own.predict(table), model.predict(book.X, book.exposure), rtol=1e-6)
-    assert own.score(X, book.y) == pytest.approx(model.score(book.X, book.y, book.exposure))
-    assert_allclose(own.predict(X, exposure=1), model.predict(book.X), rtol=1e-6)
+        assert_allclose(by_column.predict(table), model.predict(book.X, book.exposure), rtol=1e-6)
+    assert by_column.score(X, book.y) == pytest.approx(model.score(book.X, book.y, book.exposure))
+    assert_allclose(by_column.predict(X, exposure=1), model.predict(book.X), rtol=1e-6)
     with pytest.warns(UserWarning, match="no column 'years'"):
-        own.predict(book.X)
+        by_column.predict(X.drop(columns="years"))
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -182,17 +211,19 @@ def test_fixed_relativities_multiply_and_controls_are_held(model, book, tmp_path
     if isinstance(model, fsk.Tariff):  # another exposure picks other base cells, which round apart
         model = fit(clone(model).set_params(decimals=None), book)
     scale = np.where(book.X.index % 2, 0.5, 2.0)
-    own = clone(model).set_params(fixed="scale", controls={"fuel": "petrol", "power": 90})
-    own.fit(book.X.assign(scale=scale), book.y, book.exposure / scale).save(tmp_path / "m.fsk")
+    adjusted = clone(model).set_params(fixed="scale", controls={"fuel": "petrol", "power": 90})
+    adjusted.fit(book.X.assign(scale=scale), book.y, book.exposure / scale).save(tmp_path / "m.fsk")
     X = book.X[:6].drop(columns=["fuel", "power"]).assign(scale=[1, 2, 3, 0.1, 1, 1])
     held = book.X[:6].assign(fuel="petrol", power=90)
     assert_allclose(
         fsk.load_model(tmp_path / "m.fsk").predict(X), model.predict(held, X.scale), 1e-5
     )
-    values = fsk.explain(own, X)
-    assert_allclose(np.exp(values.base_values + values.values.sum(axis=1)), own.predict(X), 1e-4)
+    values = fsk.explain(adjusted, X)
+    assert_allclose(
+        np.exp(values.base_values + values.values.sum(axis=1)), adjusted.predict(X), 1e-4
+    )
     with pytest.raises(ValueError, match="'scale' must hold a positive relativity"):
-        own.predict(X.assign(scale=np.nan))
+        adjusted.predict(X.assign(scale=np.nan))
 
 
 def test_scikit_learn_carries_an_exposure_column_and_is_caught_dropping_the_other(book):
@@ -231,7 +262,7 @@ def test_large_losses_are_capped_and_loaded_back(model, book):
     def fit_with_largest(amount):
         y = book.y.copy()
         y.loc[y.amount.idxmax(), "amount"] = amount
-        capped = clone(model).set_params(large_loss=8000, balance=False)
+        capped = one_member(clone(model)).set_params(large_loss=8000, balance=False)
         return capped.fit(book.X, y, book.exposure).predict(book.X) / y.amount.sum()
 
     assert_allclose(fit_with_largest(1e5), fit_with_largest(1e7), rtol=1e-6)
@@ -268,7 +299,7 @@ def test_a_failed_fit_leaves_the_earlier_one(model, book):
 def test_one_claim_is_enough_to_fit(name, book):
     y = book.y * 0
     y.loc[5] = [1, 700.0]
-    model = quick_model(name).fit(book.X, y, book.exposure)
+    model = one_member(quick_model(name)).fit(book.X, y, book.exposure)
     assert model.predict(book.X, book.exposure).sum() == pytest.approx(700)
 
 
@@ -285,8 +316,8 @@ def test_defaults_are_good_on_two_thousand_rows(name, book, large_book):
 def test_any_model_can_teach(name, book):
     teacher = quick_model(name)
     tariff = fit(fsk.Tariff(teacher=teacher, cells=30, random_state=0), book)
-    theirs, flat = (fitted(own, book).predict(book.X) for own in (name, "constant"))
+    theirs, flat = (fitted(kind, book).predict(book.X) for kind in (name, "constant"))
     lost, gain = (
-        fsk.metrics.tweedie_deviance(theirs, own) for own in (tariff.predict(book.X), flat)
+        fsk.metrics.tweedie_deviance(theirs, prices) for prices in (tariff.predict(book.X), flat)
     )
     assert lost <= 0.3 * gain + 1e-9
