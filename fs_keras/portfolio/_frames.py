@@ -19,7 +19,7 @@ Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | ArrayLike
 
 
 def to_pandas(data: Any) -> Any:
-    """Convert a Polars, Arrow, Dask or masked object, and leave anything else as it is."""
+    """Convert a Polars, Arrow, Dask, sparse or masked object, and leave anything else as it is."""
     library = type(data).__module__.partition(".")[0]
     if library in ("dask", "dask_expr"):
         return data.compute()
@@ -28,6 +28,8 @@ def to_pandas(data: Any) -> Any:
     if library in ("polars", "pyarrow") and hasattr(data, "to_pandas"):
         # As floats, long integer codes with a blank would lose their last digits.
         return data.to_pandas(integer_object_nulls=True)
+    if sparse.issparse(data):
+        return data.toarray()
     if isinstance(data, np.ma.MaskedArray):
         return np.ma.filled(data.astype(object), np.nan)
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -38,7 +40,8 @@ def to_pandas(data: Any) -> Any:
 def has_names(X: Table) -> bool:
     """Tell a table with named columns from a bare array."""
     is_structured = isinstance(X, np.ndarray) and bool(X.dtype.names)
-    return is_structured or isinstance(X, Mapping) or hasattr(type(X), "columns")
+    is_dict = isinstance(X, Mapping) and not sparse.issparse(X)
+    return is_structured or is_dict or hasattr(type(X), "columns")
 
 
 def as_frame(X: Table) -> pd.DataFrame:
@@ -48,12 +51,11 @@ def as_frame(X: Table) -> pd.DataFrame:
         frame = pd.DataFrame(dict(X) if isinstance(X, Mapping) else X)
         frame = frame.set_axis(pd.Index(list(map(str, frame.columns)), dtype=object), axis=1)
     else:
-        if sparse.issparse(X):
-            X = X.toarray()
         values = X if isinstance(X, np.ndarray) else np.asarray(X, dtype=object)
         if values.ndim != 2:
             raise ValueError(
-                f"`X` must be a table with one row for each policy, but has shape {values.shape}."
+                f"`X` must be a table with one row for each policy, but has shape {values.shape}. "
+                "Reshape your data to two dimensions."
             )
         frame = pd.DataFrame(values, columns=[f"x{i}" for i in range(values.shape[1])])
     if frame.columns.has_duplicates:

@@ -161,3 +161,27 @@ def test_a_tariff_goes_from_a_file_to_a_workbook_and_prices_from_it(run):
         pd.read_csv(io.StringIO(run(f"predict t.{s} renewals.csv")[1])) for s in ("fsk", "xlsx")
     )
     assert_allclose(workbook.expected_cost, model.expected_cost)
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize(
+    ("command", "expected"),
+    [
+        ("fit b.csv --count N --model glm --set limit=5 --out x.fsk", "needs --set tail=pareto"),
+        (
+            "compare b.csv --count N --models glm --folds 3 --test-size 0.1",
+            "--folds or --test-size",
+        ),
+        ("compare b.csv --count N --models sparse --set folds=1", "--set folds must be"),
+        ("compare b.csv --count N --models glm --set trials=9 --no-report", "--set trials has no"),
+        ("fit b.csv --count N --exposure-unit weeks --out x.fsk", "--exposure-unit must be one of"),
+        ("predict m.fsk new.csv", "('tail=1') in 1 row (2). They get the factor's training"),
+        ("predict m.fsk new.csv", "To refuse such rows, add --strict."),
+        ("explain m.fsk new.csv --background b.csv --strict", "Error: Column 'Area' has levels"),
+    ],
+)
+def test_messages_name_flags_and_leave_the_users_text_alone(command_line, command, expected):
+    pd.DataFrame({"Area": ["a", "b"] * 60, "N": [0, 1, 1] * 40}).to_csv("b.csv", index=False)
+    Path("new.csv").write_text("Area\ntail=1\n")
+    command_line("fit b.csv --count N --model glm --out m.fsk")
+    assert expected in " ".join(" ".join(map(str, command_line(command))).split())

@@ -254,7 +254,9 @@ class FrequencySeverityModel(RegressorMixin, Settings):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
-        tags.target_tags.multi_output = tags.target_tags.positive_only = True
+        tags.input_tags.sparse = tags.target_tags.multi_output = tags.target_tags.positive_only = (
+            True
+        )
         return tags
 
     def _fit_and_store(

@@ -106,7 +106,7 @@ def _above(ratios: Array, is_exact: Array, length: int, limit: float | None) -> 
 def _layer_check(tail: ParetoTail, sizes: Array, mean: Array) -> str:
     """Name the layer whose fitted cost the claims contradict most, if they contradict any."""
     low, high = np.quantile(mean, [1 / 3, 2 / 3])
-    classes = {"": mean > 0, " with a low mean": mean <= low, " with a high mean": mean >= high}
+    classes = {"all": mean > 0, "low-severity": mean <= low, "high-severity": mean >= high}
     worst, finding, top = _LAYER_DEVIANCE, "", tail.limit or 2 * sizes.max()
     while top > np.median(sizes) * 2 or top >= sizes.max():
         bottom = top / 2
@@ -119,9 +119,9 @@ def _layer_check(tail: ParetoTail, sizes: Array, mean: Array) -> str:
             if deviance > worst and not 1 / _LAYER_FACTOR < cost / due < _LAYER_FACTOR:
                 worst = deviance
                 finding = (
-                    f"The training claims contradict the Pareto tail. For claims{name}, the layer "
-                    f"from {bottom:,.0f} to {top:,.0f} cost {cost:,.0f}, but is priced at "
-                    f"{due:,.0f}. Price layers and high quantiles from the claims themselves."
+                    f"The training claims contradict the Pareto tail. For {name} policies, the "
+                    f"layer from {bottom:,.0f} to {top:,.0f} cost {cost:,.0f}, but is priced "
+                    f"at {due:,.0f}. Check any layer or high quantile against the claims."
                 )
         top = bottom
     is_piled = tail.limit is None and np.sum(sizes == sizes.max()) > 1

@@ -48,7 +48,9 @@ class Encoder(TransformerMixin, BaseEstimator):
         """Learn the levels and the scales."""
         check_choice("scaling", self.scaling, SCALINGS)
         check_choice("unknown", self.unknown, UNKNOWN_RULES)
-        features = learn_features(frame := as_frame(X), self.categorical)
+        if not len(frame := as_frame(X)):
+            raise ValueError("`X` has no rows to learn the encoding from.")
+        features = learn_features(frame, self.categorical)
         codes = encode(frame, features)
         self._features, self._scaling = features, Scaling.fit(features, codes, self.scaling)
         self.feature_names_in_ = np.array(frame.columns, object)
@@ -76,6 +78,7 @@ class Encoder(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.sparse, tags.transformer_tags.preserves_dtype = True, ["float32"]
         return tags
 
 
