@@ -95,7 +95,7 @@ def french_table() -> pd.DataFrame:
         rows[deviance, f"*{name}*"] = (f"*{deviance:.3f}*", f"*quoted from {source}*", "", "")
     columns = [
         "Test deviance × 100",
-        "Gap to the best (95% interval)",
+        "Difference from the best (95% interval)",
         "Verdict",
         "Bonus-malus monotone",
     ]

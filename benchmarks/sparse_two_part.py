@@ -92,14 +92,14 @@ def health(folder: str | None) -> tuple[pd.DataFrame, dict[str, metrics.GiniMatr
         part: dict.fromkeys(names, "kept")
         for part, names in result.models["Sparse"].selected_features_.items()
     }
-    y, paid = result.test.y, result.test.y.amount > 0
+    y, claimed = result.test.y, result.test.y["count"] > 0
     ginis = {
         "Frequency": metrics.gini_matrix(
             y["count"], {n: p["count"] for n, p in result.predictions.items()}
         ),
         "Severity": metrics.gini_matrix(
-            (y.amount / y["count"])[paid],
-            {n: p.severity[paid] for n, p in result.predictions.items()},
+            (y.amount / y["count"])[claimed],
+            {n: p.severity[claimed] for n, p in result.predictions.items()},
         ),
     }
     return pd.DataFrame(selected, book.X.columns), ginis

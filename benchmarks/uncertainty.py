@@ -79,11 +79,16 @@ def coverage(name: str) -> dict[str, str]:
     sizes = [model.predict_severity(test.X) for model in (flat, glm)]
     capped, weight = Capping.of(paid)(amount), count * (amount > 0)
     scores = {
-        "Gap in frequency": (count, counts, 1, ones),
-        "Gap in severity, uncapped": (average, sizes, 2, weight),
-        "Gap in severity, capped": (Capping.of(paid / claims, claims)(average), sizes, 2, weight),
-        "Gap in cost, uncapped": (amount, prices, 1.5, ones),
-        "Gap in cost, capped": (capped, prices, 1.5, ones),
+        "Difference in frequency": (count, counts, 1, ones),
+        "Difference in severity, uncapped": (average, sizes, 2, weight),
+        "Difference in severity, capped": (
+            Capping.of(paid / claims, claims)(average),
+            sizes,
+            2,
+            weight,
+        ),
+        "Difference in cost, uncapped": (amount, prices, 1.5, ones),
+        "Difference in cost, capped": (capped, prices, 1.5, ones),
     }
     draws = [rng.integers(len(test), size=len(test) // 5) for _ in range(DRAWS)]
     held: dict[str, list] = {}
