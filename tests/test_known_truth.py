@@ -77,7 +77,7 @@ def test_every_pair_of_options_gives_true_prices_tables_and_a_quiet_review(optio
     if "fixed" in first and "fixed" in second:
         settings["fixed"] = first["fixed"] | second["fixed"]
     # Over 25 seeds, the noisiest segment's cost varies by 3.7%, and its variance by 4.7%.
-    for model in (fsk.GLM(**settings), tariff := fsk.Tariff(teacher="glm", **settings)):
+    for model in (fsk.GLM(**settings), tariff := fsk.Tariff(teacher="glm", cells=30, **settings)):
         model.fit(book)
         assert_allclose(by_segment(model.predict(book, 1), truth, "cost"), 1, atol=0.11)
         assert_allclose(
@@ -123,3 +123,25 @@ def test_every_estimator_prices_nil_claims_and_a_severity_offset(name):
     draws = cost.take(rows).sample(100_000, random_state=0)
     assert_allclose(draws.mean(axis=1), cost.mean()[rows], rtol=0.05)
     assert_allclose(draws.var(axis=1), cost.variance()[rows], rtol=0.15)
+
+
+@pytest.mark.parametrize("cause", ["a fixed column", "two features together"])
+def test_the_nil_share_follows(cause):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.random((ROWS, 2)) < 0.5, columns=["a", "b"])
+    X["insured"] = rng.choice([1.0, 10.0], ROWS)
+    nil = np.where(X.insured > 1 if cause == "a fixed column" else X.a == X.b, 0.6, 0.05)
+    count = rng.poisson(0.5, ROWS)
+    y = np.c_[count, rng.gamma(4 * rng.binomial(count, 1 - nil), 250 * X.insured)]
+    model = fsk.GLM(fixed={"severity": "insured"}).fit(X, y)
+    assert_allclose(model.predict_distribution(X).nil_share, nil, atol=0.04)
+
+
+def test_trees_find_an_interaction_of_two_features_and_a_segment_that_is_all_nil():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.random((ROWS, 2)) < 0.5, columns=["a", "b"])
+    count = rng.poisson(rate := np.where(X.a & X.b, 0.6, 0.2))
+    y = np.c_[count, rng.gamma(4 * count, 250 * (X.a | X.b))]
+    model = fsk.GBM(random_state=0).fit(X, y)
+    assert_allclose(model.predict_count(X), rate, rtol=0.1)
+    assert_allclose(model.predict_severity(X), 1000 * (X.a | X.b), atol=50)

@@ -90,3 +90,16 @@ def test_periods_are_put_in_the_order_of_time(periods):
 def test_periods_without_a_clear_order_are_refused(periods):
     with pytest.raises(ValueError, match="no clear order"):
         latest(periods)
+
+
+def test_a_workbook_whose_edges_lie_between_single_precision_values_keeps_its_prices(tmp_path):
+    X = pd.DataFrame({"litres": [1.2, 1.3, 1.4] * 100}, dtype="float32")
+    fsk.Tariff(teacher=None, bands={"litres": [1.3]}).fit(X, [0, 1, 1, 1, 2, 2] * 50).export(
+        path := tmp_path / "t.csv"
+    )
+    low, middle, high = fsk.read_tariff(path).predict(X[:3])
+    assert low < middle == high
+    # Release 0.2.0 wrote the range as it was stored, and put the stored 1.3 below the edge.
+    path.write_text(path.read_text().replace(",1.2,", f",{float(X.litres[0])},"))
+    low, middle, high = fsk.read_tariff(path).predict(X[:3])
+    assert low == middle < high

@@ -190,3 +190,29 @@ def test_help_describes_every_parameter_once(described):
     entries = ", ".join(re.findall(r"^    (\w[\w, ]*):", arguments, re.MULTILINE)).split(", ")
     assert set(entries) == set(inspect.signature(described).parameters)
     assert len(entries) == len(set(entries))
+
+
+def test_a_frozen_teachers_fixed_column_is_not_made_a_feature_in_silence():
+    teacher = FrozenEstimator(fsk.GLM(fixed={"severity": "ncd"}).fit(policies()))
+    with pytest.warns(fsk.SettingWarning, match="teacher's `fixed`.*Set it on the Tariff"):
+        fsk.Tariff(teacher=teacher, cells=10).fit(policies())
+
+
+def test_a_review_watches_the_fixed_columns_too():
+    model, later = fsk.GLM(fixed="ncd").fit(policies()), policies(1)
+    later.X["ncd"] = 1.0
+    assert ["ncd", "mix"] in fsk.review(model, later).alerts[["feature", "measure"]].values.tolist()
+
+
+def test_a_comparison_scores_a_control_at_each_policys_own_value():
+    models = {"free": fsk.GLM(), "held": fsk.GLM(controls={"channel": "web"})}
+    predictions = fsk.compare(models, policies()).predictions
+    assert_allclose(predictions["held"], predictions["free"])
+
+
+def test_a_mean_claim_above_the_limit_is_pointed_out():
+    book = policies()
+    model = fsk.GLM(fixed={"severity": "ncd"}, tail="pareto", limit=1e5)
+    model.fit(replace(book, y=book.y.assign(amount=book.y.amount * book.X.ncd)))
+    with pytest.warns(fsk.TailWarning, match="above `limit`.* for 1 policy"):
+        model.predict(book.X[:2].assign(ncd=[1, 500]))

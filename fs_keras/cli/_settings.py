@@ -2,6 +2,7 @@
 
 import ast
 
+from fs_keras._warnings import SettingWarning, warn
 from fs_keras.cli._options import split_names
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._catalogue import MODELS, check_settings, make_model
@@ -17,6 +18,7 @@ def make_models(names: str, settings: list[str] | None) -> dict[str, FrequencySe
 
 def apply_settings(models: dict[str, FrequencySeverityModel], settings: list[str] | None) -> None:
     """Set each parameter on the model that it names, or on every model that has it."""
+    earlier: dict[str, object] = {}
     for setting in settings or ():
         key, equals, text = setting.partition("=")
         owner, _, name = key.strip().rpartition(".")
@@ -28,9 +30,17 @@ def apply_settings(models: dict[str, FrequencySeverityModel], settings: list[str
         known = sorted({parameter for model in meant for parameter in model.get_params()})
         if name not in known:
             raise ValueError(f"There is no parameter '{name}'. There are: {', '.join(known)}.")
-        for model in meant:
-            if name in model.get_params():
-                model.set_params(**{name: _value(text.strip(), model.get_params()[name])})
+        for model in (model for model in meant if name in model.get_params()):
+            value = _value(text.strip(), current := model.get_params()[name])
+            if isinstance(value, dict) and isinstance(current, dict):
+                value = current | value
+            elif earlier.get(key, text) != text:
+                warn(
+                    f"--set {key} is given twice, and {text} replaces {earlier[key]}.",
+                    SettingWarning,
+                )
+            model.set_params(**{name: value})
+        earlier[key] = text
     for model in models.values():
         check_settings(model)
 

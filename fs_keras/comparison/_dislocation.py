@@ -11,6 +11,7 @@ from fs_keras.comparison._priced_book import PricedBook, by_feature
 from fs_keras.metrics import paired_difference
 from fs_keras.metrics._errors import COST_POWER, unit_deviance
 from fs_keras.portfolio._bands import band_of
+from fs_keras.portfolio._values import MISSING_LEVEL
 
 UNEXPLAINED = "(other)"
 _EDGES = np.array([-0.5, -0.25, -0.15, -0.05, 0.05, 0.15, 0.25, 0.5, 1])
@@ -116,4 +117,6 @@ def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> 
 
 
 def _brief(value: object) -> str:
+    if pd.isna(value):
+        return MISSING_LEVEL
     return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -1,13 +1,12 @@
 """One model's prices beside one book's claims."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array, listed
-from fs_keras._warnings import deferred_warnings, warn
+from fs_keras._common import Array
 from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.models.core._fitted import Fitted
@@ -15,7 +14,6 @@ from fs_keras.models.fitting._baseline import ActualAndExpected
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import FeatureBands
 from fs_keras.portfolio._portfolio import group_codes
-from fs_keras.portfolio._schema import UNSEEN, Factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class PricedBook:
         exposure, count = book.exposure.to_numpy(), book.y["count"].to_numpy(float)
         logs = fit.pricing.log_means(fit.encode(book))
         price = fit.pricing.price(fit.measures[-1], logs, exposure)
-        logs = _at_own_controls(fit, book) if fit.roles.controls else logs
+        logs = fit.expected_logs(book) if fit.roles.controls else logs
         amount = book.y.amount.to_numpy() if "amount" in book.y and "cost" in fit.measures else None
         group = group_codes(book.group, len(book))
         observed = ActualAndExpected.of(fit.pricing, logs, exposure, count, amount, group)
@@ -57,7 +55,9 @@ class PricedBook:
             measures["severity"] = capping(amount), given
             measures["cost"] = capping(amount), fit.pricing.price("cost", logs, exposure)
         known = {bands.name: bands for bands in (fit.baseline.bands if fit.baseline else [])}
-        features = [f for f in fit.features if f.name not in fit.roles.offset_columns]
+        features = [
+            f for f in fit.features if f.name in known or f.name not in fit.roles.offset_columns
+        ]
         values, banded = {f.name: f.encode(fit.frame(book)[f.name]) for f in features}, []
         for feature, column in zip(features, values.values(), strict=True):
             bands = known.get(feature.name) or FeatureBands.of(feature, column, exposure)
@@ -83,22 +83,3 @@ class PricedBook:
 def by_feature(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """Stack one table for each feature."""
     return pd.concat(tables, names=["feature"]) if tables else pd.DataFrame()
-
-
-def _at_own_controls(fit: Fitted, book: Portfolio) -> dict[str, Array]:
-    """Return the log means with the policies' own controls, of which a new level stays held."""
-    beside = {column.name: column for column in (book.period, book.group) if column is not None}
-    frame, held = fit.frame(book), fit.roles.controls
-    frame = frame.assign(**{name: beside[name] for name in beside if name not in frame})
-    if absent := [name for name in held if name not in frame]:
-        warn(
-            f"The book lacks the control {listed(absent)}, so its claims are expected at the held "
-            "value. An alert may then be the control's effect. Add the column to rule that out."
-        )
-    free = replace(fit.releasing(set(held) - set(absent)), unknown="warn")
-    with deferred_warnings():  # no price rests on these values
-        codes = free.encode(frame)
-    for values, feature in zip(codes.T, free.features, strict=True):
-        if isinstance(feature, Factor) and feature.name in held:
-            values[values == UNSEEN] = held[feature.name]
-    return free.pricing.log_means(codes)

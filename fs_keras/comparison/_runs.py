@@ -13,6 +13,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from fs_keras._warnings import PricingWarning
 from fs_keras.comparison._splits import Split
+from fs_keras.models.core._base import FrequencySeverityModel, fitted
 from fs_keras.models.neural._neural import NeuralModel
 from fs_keras.portfolio import Portfolio
 
@@ -87,6 +88,13 @@ def _fit(model: BaseEstimator, train: Portfolio) -> None:
 def _predict(model: BaseEstimator, test: Portfolio) -> pd.DataFrame:
     if isinstance(model, CurrentPremium):
         table = pd.DataFrame({"cost": model.loss_ratio_ * test.premium.to_numpy()})
+    elif isinstance(model, FrequencySeverityModel) and (fit := fitted(model)).roles.controls:
+        fit.encode(test)  # for its warnings
+        logs, years = fit.expected_logs(test), test.exposure.to_numpy()
+        given = test.y["count"].clip(1).to_numpy()
+        table = pd.DataFrame(
+            {name: fit.pricing.price(name, logs, years, given) for name in fit.measures}
+        )
     elif "amount" not in test.y or not hasattr(model, "predict_distribution"):
         table = pd.DataFrame({"count": np.ravel(model.predict_count(test.X, test.exposure))})
         if "amount" in test.y and hasattr(model, "predict_severity"):

@@ -100,8 +100,8 @@ def plan_of(model: FrequencySeverityModel) -> Plan:
         kinds = {kind: name for name, kind in {**COUNT_FAMILIES, **SEVERITY_FAMILIES}.items()}
         shape = next(iter(vars(family).values()), None)
         settings.append(Setting(f"{part} family", kinds[type(family)], shape))
-    if nil_odds := fit.pricing.tails.nil_share:
-        settings.append(Setting("nil share", "", nil_odds.predictor.overall_share))
+    if fit.nil_share is not None:
+        settings.append(Setting("nil share", "", fit.nil_share.overall))
     roles = {setting: fit.roles.offsets.get(part) for part, setting in FIXED_SETTINGS.items()}
     roles |= {"exposure column": fit.roles.exposure, "exposure name": fit.exposure_name}
     settings += [Setting(role, name) for role, name in roles.items() if name is not None]

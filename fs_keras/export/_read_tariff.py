@@ -10,18 +10,18 @@ from scipy import special
 
 from fs_keras._atomic import PathLike
 from fs_keras._common import Array, check_choice, check_number
-from fs_keras.distributions import Binomial
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.export._lines import Contents, Line, read_long_table, read_workbook
 from fs_keras.export._plan import FIXED_SETTINGS, Key, Setting
 from fs_keras.models import Tariff
-from fs_keras.models.fitting._nil_claims import NilOdds
+from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.pricing._part import Part
-from fs_keras.models.pricing._pricing import MEASURE_OF, Tails
+from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.models.tariff._rating_tables import Banding, RatingTable, Tables
 from fs_keras.portfolio._schema import Factor, Feature, Numeric
+from fs_keras.portfolio._values import as_decimals
 
 
 def read_tariff(path: PathLike) -> Tariff:
@@ -72,12 +72,11 @@ def read_tariff(path: PathLike) -> Tariff:
     model = Tariff(
         exposure_column=exposure, fixed=fixed if "severity" in fixed else fixed.get("frequency")
     )
-    parts, tails = {name: parts[name] for name in MEASURE_OF if name in parts}, Tails()
+    parts = {name: parts[name] for name in MEASURE_OF if name in parts}
+    state = {"_features": features, "_components": parts, "_roles": roles}
     if (nil := settings.get("nil share")) is not None:
         check_number("nil share", nil.value, "(0, 1)")
-        odds, shares = NilOdds(nil.value or 0, [], []), [None] * len(features)
-        tails = Tails(nil_share=Part(odds, Binomial(1), float(special.logit(nil.value)), [*shares]))
-    state = {"_features": features, "_components": parts, "_roles": roles, "_tails": tails}
+        model._nil_share = NilShare(float(nil.value or 0), float(special.logit(nil.value)))
     vars(model.set_params(**options)).update(state, _exposure_name=texts.get("exposure name"))
     return model
 
@@ -102,7 +101,10 @@ def _features(contents: Contents) -> list[Feature]:
         stated = ranges.get(name, Setting("range with gaps", name, 0.0, -1e300, 1e300))
         low = min(float(stated.low or 0), float(np.nextafter(min(edges), -np.inf)))
         high, has_missing = max(float(stated.high or 0), *edges), stated.name != "range"
-        features.append(Numeric(name, low, float(stated.value or 0), high, has_missing, True))
+        # A range such as 1.2000000477 shows edges that were placed between single-precision values.
+        ends = np.array([stated.low or 0, stated.value or 0, stated.high or 0], float)
+        reads_decimals = np.array_equal(as_decimals(ends), ends)
+        features.append(Numeric(name, low, float(ends[1]), high, has_missing, reads_decimals))
     return features
 
 

@@ -185,3 +185,11 @@ def test_messages_name_flags_and_leave_the_users_text_alone(command_line, comman
     Path("new.csv").write_text("Area\ntail=1\n")
     command_line("fit b.csv --count N --model glm --out m.fsk")
     assert expected in " ".join(" ".join(map(str, command_line(command))).split())
+
+
+def test_repeated_settings_of_one_dict_add_up(command_line):
+    pd.DataFrame({"a": [1, 2] * 60, "b": [1, 2, 3] * 40, "N": [0, 1, 1] * 40}).to_csv("b.csv")
+    command_line(
+        "fit b.csv --count N --model glm --set monotone=a:1 --set monotone=b:1 --out m.fsk"
+    )
+    assert fsk.load_model("m.fsk").monotone == {"a": 1, "b": 1}

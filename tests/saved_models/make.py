@@ -31,6 +31,7 @@ VARIANTS = {
     "keras": fsk.KerasModel(lambda x: Dense(1)(Dense(3, "gelu")(x))),
     "monotone": fsk.FusedNet(monotone={"power": 1}, controls={"region": "East"}),
     "pareto": fsk.GLM(tail="pareto", limit=1e6),
+    "offsets-and-nil-claims": fsk.Tariff(teacher=None, fixed={"severity": "density"}),
     "panel": fsk.CredibilityANN(risk="region", period="vehicle_age"),
     "cann-on-trees": fsk.CANN(base=fsk.GBM(n_estimators=5), trainable_base=True),
 }
@@ -48,7 +49,9 @@ if __name__ == "__main__":
         model.set_params(
             **{key: value for key, value in SMALL.items() if key in model.get_params()}
         )
-        model.fit(X, book.y, book.exposure).save(folder / f"{name}.fsk")
+        is_nil = (name == "offsets-and-nil-claims") & (X.region == "East") & (X.index % 2 == 0)
+        y = book.y.assign(amount=book.y.amount.mask(is_nil, 0))
+        model.fit(X, y, book.exposure).save(folder / f"{name}.fsk")
         expected[name] = [*model.predict(X[:5]), *model.predict_variance(X[:5])]
     X[:5].to_csv(folder / "policies.csv", index=False)
     pd.DataFrame(expected).to_csv(folder / "expected.csv", index=False)

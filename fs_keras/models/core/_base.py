@@ -21,6 +21,7 @@ from fs_keras.models.core._fitted import Fitted, Policies
 from fs_keras.models.core._pipeline import fit_state
 from fs_keras.models.core._settings import Settings
 from fs_keras.models.fitting._baseline import Baseline, Source
+from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.fitting._training_data import FitInputs
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import Pricing, Tails
@@ -53,6 +54,7 @@ class FrequencySeverityModel(RegressorMixin, Settings):
     # A model that was read from rating tables or from format 1 lacks some of these.
     _roles: Roles | None = None
     _tails: Tails = Tails()
+    _nil_share: NilShare | None = None
     _baseline: Baseline | None = None
     _source: Source | None = None
 
@@ -312,6 +314,7 @@ def fitted(model: FrequencySeverityModel) -> Fitted:
         model.unknown,
         model._is_flat_outside,
         [*model._unbounded(), *roles.offset_columns],
+        model._nil_share,
         model._baseline,
         model._source,
     )

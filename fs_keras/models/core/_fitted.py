@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._common import Array
-from fs_keras._warnings import callers, warn
+from fs_keras._common import Array, listed
+from fs_keras._warnings import callers, deferred_warnings, warn
 from fs_keras.distributions import TotalCost
 from fs_keras.models.fitting._baseline import Baseline, Source
-from fs_keras.models.fitting._nil_claims import nil_share_of
+from fs_keras.models.fitting._nil_claims import NilShare
+from fs_keras.models.fitting._tails import warn_beyond_limit
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import Pricing
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table, check_same_order, named_as
 from fs_keras.portfolio._outcomes import check_exposure
-from fs_keras.portfolio._schema import Feature, Numeric, encode, imputed
+from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, Numeric, encode, imputed
 
 Policies = Table | Portfolio
 # These call `predict(X)` alone, even when metadata routing is on.
@@ -43,6 +44,7 @@ class Fitted:
         unknown: What to do with a value that training never saw.
         is_flat: Whether numbers are held inside their training range.
         unbounded: The numeric features that have no such range.
+        nil_share: None unless some training claims closed at nil.
         baseline: None for a model that was read from rating tables or from format 1.
         source: None unless the model was fitted to a Portfolio.
     """
@@ -54,6 +56,7 @@ class Fitted:
     unknown: str
     is_flat: bool
     unbounded: Collection[str]
+    nil_share: NilShare | None
     baseline: Baseline | None
     source: Source | None
 
@@ -130,13 +133,47 @@ class Fitted:
         """Return each policy's expected value of these measures, or of all."""
         codes, measures = self.encode(X), measures or tuple(self.measures)
         years = check_exposure(self.exposure(X, exposure), len(codes))
-        logs = self.pricing.log_means(codes, measures[-1])
+        logs = self._within_limit(self.pricing.log_means(codes, measures[-1]))
         return pd.DataFrame({name: self.pricing.price(name, logs, years) for name in measures})
 
     def distribution(self, X: Policies, exposure: ArrayLike | None) -> TotalCost:
         """Return the distribution of the cost."""
-        codes, nil_odds = self.encode(X), self.trained.tails.nil_share
+        codes, nil_share = self.encode(X), np.zeros(())
         years = check_exposure(self.exposure(X, exposure), len(codes))
-        nil_odds = nil_odds and self.roles.on_inputs(nil_odds, self.trained_features)
-        logs = self.pricing.log_means(codes)
-        return self.pricing.distribution(logs, years, nil_share_of(nil_odds, codes))
+        if self.nil_share is not None:
+            fixed = codes[:, codes.shape[1] - len(self.roles.offset_columns) :]
+            wide = self.roles.widened(codes, self.trained_features)
+            nil_share = self.nil_share.predict(np.hstack([wide, fixed]))
+        logs = self._within_limit(self.pricing.log_means(codes), nil_share)
+        return self.pricing.distribution(logs, years, nil_share)
+
+    def expected_logs(self, book: Portfolio) -> dict[str, Array]:
+        """Return the log means that a book's claims should follow, with its own values of controls.
+
+        A level of a control that training never saw stays at the held one.
+        """
+        beside = {column.name: column for column in (book.period, book.group) if column is not None}
+        frame, held = self.frame(book), self.roles.controls
+        frame = frame.assign(**{name: beside[name] for name in beside if name not in frame})
+        if absent := [name for name in held if name not in frame]:
+            warn(
+                f"The book lacks the control {listed(absent)}, so its claims are expected at the "
+                "held value. An alert may then be the control's effect. To rule that out, add it."
+            )
+        free = replace(self.releasing(set(held) - set(absent)), unknown="warn")
+        with deferred_warnings():  # no price rests on the controls' values
+            codes = free.encode(frame)
+        for values, feature in zip(codes.T, free.features, strict=True):
+            if isinstance(feature, Factor) and feature.name in held:
+                values[values == UNSEEN] = held[feature.name]
+        return free.pricing.log_means(codes)
+
+    def _within_limit(
+        self, logs: dict[str, Array], nil_share: Array | float = 0
+    ) -> dict[str, Array]:
+        if (tail := self.trained.tails.sizes) is not None and "severity" in logs:
+            first = logs["severity"] if logs["severity"].ndim == 1 else logs["severity"][:, 0]
+            warn_beyond_limit(
+                np.exp(first + self.components["severity"].gamma) / (1 - nil_share), tail.limit
+            )
+        return logs

@@ -40,5 +40,6 @@ def _verify(model: FrequencySeverityModel) -> None:
         family = CountFamily if name == "frequency" else SeverityFamily
         require(isinstance(part.family, family), f"its {name} has the wrong family")
         verify_part(part, model._features)
-    if nil_odds := fitted(model).pricing.tails.nil_share:
-        verify_part(nil_odds, model._features)
+    fit = fitted(model)
+    if fit.nil_share is not None:
+        fit.nil_share.verify(fit.releasing(fit.roles.controls).features)

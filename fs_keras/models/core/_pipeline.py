@@ -6,7 +6,7 @@ from fs_keras._common import generator
 from fs_keras.models.core._settings import Settings
 from fs_keras.models.fitting._balancing import Balancer
 from fs_keras.models.fitting._baseline import ActualAndExpected, Baseline
-from fs_keras.models.fitting._nil_claims import fit_nil_share, nil_share_of
+from fs_keras.models.fitting._nil_claims import fit_nil_share
 from fs_keras.models.fitting._tails import fit_tails
 from fs_keras.models.fitting._training_data import FitInputs, TrainingData
 from fs_keras.models.pricing._pricing import Tails
@@ -30,13 +30,12 @@ def fit_state(
     roles = roles.holding(model.controls or {}, features, model._is_flat_outside)
     data = TrainingData.of(inputs, outcomes, frame, features, roles, model.large_loss)
     claims, families = data.rows.get("severity"), model._families(outcomes.count)
-    if claims is not None and (nil_odds := fit_nil_share(claims, data.singles)):
-        data.rows["severity"] = replace(claims, nil_share=nil_share_of(nil_odds, claims.codes))
-    rows = (
-        data.rows
-        if validation is None
-        else data.with_validation(validation, roles, model.large_loss)
-    )
+    nil_share = None if claims is None else fit_nil_share(data)
+    if claims is not None and nil_share is not None:
+        data.rows["severity"] = replace(
+            claims, nil_share=nil_share.predict(data.inputs(claims.policy)[1])
+        )
+    rows = data.rows if validation is None else data.with_validation(validation, model.large_loss)
 
     balancer = Balancer(model._fit_components(rows, families, generator(model.random_state)), data)
     for name in rows:
@@ -47,7 +46,7 @@ def fit_state(
     components, experience, tails = balancer.pricing.components, experience_of(balancer), Tails()
     if claims is not None:
         tails = fit_tails(data, experience, components["severity"].sizes, model.tail, model.limit)
-        tails = replace(tails, nil_share=nil_odds)
+
     is_stated = states_exposure(outcomes.exposure, outcomes.exposure_name)
     return {
         "_features": features,
@@ -55,7 +54,8 @@ def fit_state(
         "_roles": roles,
         "_exposure_name": roles.exposure or (outcomes.exposure_name if is_stated else None),
         "_tails": tails,
-        "_baseline": Baseline.of(experience, features, data.policies.codes),
+        "_nil_share": nil_share,
+        "_baseline": Baseline.of(experience, *data.inputs()),
     }
 
 

@@ -4,68 +4,91 @@ Severity is the mean of all reported claims, so prices need no such chance. The 
 does: where half of the claims cost nothing, the others cost twice the mean.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 from scipy import special
 
 from fs_keras._common import Array
-from fs_keras.distributions import Binomial
 from fs_keras.models.fitting._likelihoods import Derivatives, Likelihood
-from fs_keras.models.fitting._newton import Design, maximise
-from fs_keras.models.fitting._overdispersion import fit_credibility
-from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.pricing._part import Part
+from fs_keras.models.fitting._newton import Design, Estimate, maximise
+from fs_keras.models.fitting._overdispersion import fit_credibility, level_variance
+from fs_keras.models.fitting._training_data import TrainingData
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.saving._verification import require
 from fs_keras.portfolio._bands import FeatureBands, band_of
 from fs_keras.portfolio._schema import Factor, Feature
 
+_MOST_PAIRS, _MOST_PAIR_CELLS = 4, 500
+
 
 @record
 @dataclass(frozen=True, eq=False)
-class NilOdds:
-    """Effects on the log odds of a nil claim, by each feature's levels or bands."""
+class NilShare:
+    """A logistic model of the chance that a claim closes at nil.
 
-    overall_share: float
-    edges: list[Array | None]
-    effects: list[Array]
+    Attributes:
+        overall: That chance among all training claims.
+        edges: Each column's bands, or None for a factor.
+        terms, effects: One or two columns, and their table of effects on the log odds.
+    """
 
-    def log_mean(self, codes: Array) -> Array:
-        terms = zip(codes.T, self.edges, self.effects, strict=False)
-        return sum((effect[band_of(x, edges)] for x, edges, effect in terms), np.zeros(len(codes)))
+    overall: float
+    intercept: float
+    edges: list[Array | None] = field(default_factory=list)
+    terms: list[list[int]] = field(default_factory=list)
+    effects: list[Array] = field(default_factory=list)
+
+    def predict(self, codes: Array) -> Array:
+        """Return the chance, given the codes of the fitted features and the fixed columns."""
+        log_odds = np.full(len(codes), self.intercept)
+        for term, effect in zip(self.terms, self.effects, strict=True):
+            log_odds += effect[tuple(band_of(codes[:, j], self.edges[j]) for j in term)]
+        return np.minimum(special.expit(log_odds), 0.999)
 
     def verify(self, features: list[Feature]) -> None:
-        sizes = [_size(f, edges) for f, edges in zip(features, self.edges, strict=False)]
-        require(sizes == list(map(len, self.effects)), "its nil claims do not match its features")
+        shapes = [tuple(_size(features[j], self.edges[j]) for j in term) for term in self.terms]
+        require(shapes == list(map(np.shape, self.effects)), "its nil share has other features")
 
 
-def nil_share_of(part: Part | None, codes: Array) -> Array:
-    """Return each policy's chance that a claim closes at nil."""
-    return np.minimum(special.expit(-np.inf if part is None else part.log_mean(codes)), 0.999)
-
-
-def fit_nil_share(claims: Rows, singles: tuple[Array, Array] | None) -> Part[NilOdds] | None:
-    """Fit a logistic model in which every feature's levels or bands get credibility estimates."""
-    rows, is_nil = claims, claims.target == 0
-    if singles is not None:
-        rows = replace(claims.take(singles[0]), count=np.ones(len(singles[0])))
-        is_nil = singles[1] == 0
+def fit_nil_share(data: TrainingData) -> NilShare | None:
+    """Give credibility estimates to every column's levels or bands, and to the strongest pairs'."""
+    rows, is_nil = data.rows["severity"], data.rows["severity"].target == 0
+    if data.singles is not None:
+        rows = replace(rows.take(data.singles[0]), count=np.ones(len(data.singles[0])))
+        is_nil = data.singles[1] == 0
     if not is_nil.any():
         return None
+    features, codes = data.inputs(rows.policy)
     edges = [
         None if isinstance(feature, Factor) else FeatureBands.of(feature, x, rows.count).points
-        for feature, x in zip(rows.features, rows.codes.T, strict=True)
+        for feature, x in zip(features, codes.T, strict=True)
     ]
-    banded = replace(rows, features=[], codes=np.empty(rows.codes.shape, order="F"))
-    for j, feature in enumerate(rows.features):
-        banded.features.append(Factor(feature.name, [""] * _size(feature, edges[j])))
-        banded.codes[:, j] = band_of(rows.codes[:, j], edges[j])
+    sizes = np.array(list(map(_size, features, edges)), int)
+    bands = np.array(list(map(band_of, codes.T, edges)))
+
+    def cell(term: list[int]) -> Array:
+        return np.ravel_multi_index(tuple(bands[term]), sizes[term], mode="wrap")
+
+    def add(estimate: Estimate, terms: list[list[int]]) -> tuple[Estimate, list[Array]]:
+        factors: list[Feature] = [Factor("", [""] * sizes[term].prod()) for term in terms]
+        by_cell = replace(rows, features=factors, codes=np.transpose(list(map(cell, terms))))
+        estimate, effects = fit_credibility(estimate, by_cell, list(range(len(terms))))
+        return estimate, [effects[k][:, 0].reshape(sizes[term]) for k, term in enumerate(terms)]
+
     level = maximise(_AllNil(is_nil, rows.count), Design.of(len(rows)), np.zeros(len(rows)))
-    estimate, effects = fit_credibility(level, banded, list(range(len(edges))))
-    overall = float(special.expit(level.coefficients[0]))
-    odds = NilOdds(overall, edges, [effect[:, 0].copy() for effect in effects.values()])
-    return Part(odds, Binomial(1), float(estimate.coefficients[0]), [None] * len(edges))
+    estimate, effects = add(level, terms := [[j] for j in range(len(features))])
+    score, curvature, *_ = estimate.likelihood.derivatives(estimate.eta, 0)
+    pairs = [[*pair] for pair in combinations(range(len(features)), 2)]
+    pairs = [pair for pair in pairs if sizes[pair].prod() <= _MOST_PAIR_CELLS]
+    pairs.sort(key=lambda pair: -level_variance(cell(pair), score, curvature, False)[0])
+    estimate, interactions = add(estimate, pairs := pairs[:_MOST_PAIRS])
+    overall, intercept = (
+        float(special.expit(level.coefficients[0])),
+        float(estimate.coefficients[0]),
+    )
+    return NilShare(overall, intercept, edges, terms + pairs, effects + interactions)
 
 
 def _size(feature: Feature, edges: Array | None) -> int:

@@ -43,8 +43,8 @@ def fit_tails(
     largest = max(sizes.max(initial=0), np.max(amount / claims.count))
     if limit is not None and largest > limit * (1 + 1e-9):
         raise ValueError(
-            f"`limit` is {limit:,.0f}, but training has a claim of {largest:,.0f}. For the "
-            "cost under a lower limit, use predict_distribution(X).layer(limit=...)."
+            f"`limit` is {limit:,.0f}, but training has a claim of {largest:,.0f}. Raise "
+            "it, or cap the claims. In Python, the distribution's `layer` prices a lower limit."
         )
     if len(sizes) < _FEWEST_CLAIMS:
         warn(
@@ -53,6 +53,7 @@ def fit_tails(
             TailWarning,
         )
         rows, sizes = paid, np.minimum(average[paid], limit or np.inf)
+    warn_beyond_limit(mean, limit)
     pareto = _fit_pareto(sizes, mean[rows], limit)
     if diagnostic := _layer_check(pareto, sizes, mean[rows]):
         warn(diagnostic, TailWarning)
@@ -60,6 +61,17 @@ def fit_tails(
     severity[experience.claimed] = experience.mean_claim
     residuals = group_sums(data.amount - experience.expected * severity, experience.group)
     return Tails(pareto, diagnostic, float(np.linalg.norm(residuals) / amount.sum()))
+
+
+def warn_beyond_limit(mean: Array, limit: float | None) -> None:
+    """Warn of policies whose mean claim is above the most that a claim can cost."""
+    if limit is not None and (is_beyond := mean > limit * (1 + 1e-9)).any():
+        warn(
+            f"The mean claim is above `limit`, at up to {mean.max():,.0f}, for "
+            f"{counted(is_beyond.sum(), 'policy', 'policies')}. They are overpriced, and their "
+            "simulated claims pass the limit. Use a model that levels off, such as a Tariff.",
+            TailWarning,
+        )
 
 
 def _fit_pareto(sizes: Array, mean: Array, limit: float | None) -> ParetoTail:

@@ -56,13 +56,14 @@ class TrainingData:
 
     Attributes:
         rows: What each component is fitted on. There is no severity without amounts.
-        offsets: The components' offsets on all of these policies.
+        roles, offsets: The columns' roles, and the components' offsets on all of these policies.
         amount: Their total claims, uncapped.
         singles: Each claim's position among the severity rows, and its amount, if they are known.
         unit: The amount of money that a severity of 1 stands for.
     """
 
     rows: dict[str, Rows]
+    roles: Roles
     offsets: dict[str, Array]
     amount: Array | None = None
     singles: tuple[Array, Array] | None = None
@@ -102,7 +103,7 @@ class TrainingData:
             group=None if group is None else group[exposed],
         )
         if outcomes.amount is None:
-            return cls({"frequency": policies}, offsets)
+            return cls({"frequency": policies}, roles, offsets)
         amount, claims, singles = outcomes.amount[exposed], policies.take(count > 0), None
         if not (paid := int(np.count_nonzero(amount))):
             raise ValueError("Every amount is 0. To fit frequency alone, leave the amounts out.")
@@ -120,20 +121,33 @@ class TrainingData:
         offset = offsets.get("severity", zeros)[claims.policy]
         unit = float(np.average(severity / np.exp(offset), weights=claims.count))
         claims = replace(claims, part="severity", target=severity / unit, offset=offset)
-        return cls({"frequency": policies, "severity": claims}, offsets, amount, singles, unit)
+        return cls(
+            {"frequency": policies, "severity": claims}, roles, offsets, amount, singles, unit
+        )
 
     @property
     def policies(self) -> Rows:
         """All policies."""
         return self.rows["frequency"]
 
+    def inputs(self, rows: Array | slice = slice(None)) -> tuple[list[Feature], Array]:
+        """Return the fitted features and then the fixed columns, with these policies' values."""
+        features = replace(self.roles, controls={}).inputs(self.policies.features)
+        fixed = [
+            f.encode(self.policies.source[f.name])[rows]
+            for f in features[len(self.policies.features) :]
+        ]
+        codes = self.policies.codes[rows]
+        return features, np.column_stack([codes, *fixed]) if fixed else codes
+
     def log_mean(self, name: str, part: Part) -> Array:
         """Return a component's log mean for all policies, with its offset and at exposure 1."""
         return (part.log_mean(self.policies.codes).T + self.offsets.get(name, 0.0)).T
 
-    def with_validation(self, book: Portfolio, roles: Roles, cap: float | None) -> dict[str, Rows]:
+    def with_validation(self, book: Portfolio, cap: float | None) -> dict[str, Rows]:
         """Return each component's rows with those of `book` appended, and marked as held."""
-        frame, features = named_as(book.X, roles.columns), self.policies.features
+        roles, features = self.roles, self.policies.features
+        frame = named_as(book.X, roles.columns)
         inputs = FitInputs.of(book, None, None, None)
         outcomes = inputs.outcomes(frame, roles)
         if not outcomes.count.any() or (self.amount is not None and outcomes.amount is None):

@@ -23,13 +23,12 @@ class Tails:
     Attributes:
         sizes: Stands in for the severity family.
         doubt, level_error: As in `TotalCost`.
-        nil_share: Predicts the log odds that a claim closes at nil, if any did.
+
     """
 
     sizes: ParetoTail | None = None
     doubt: str = ""
     level_error: float = 0.0
-    nil_share: Part | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,6 +35,7 @@ _FITTED_STATE = (
     "_exposure_name",
     "_roles",
     "_tails",
+    "_nil_share",
     "_baseline",
     "_source",
 )

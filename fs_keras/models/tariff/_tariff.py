@@ -154,7 +154,7 @@ class Tariff(FrequencySeverityModel):
             name: with_experience(part, data.policies, data.rows[name])
             for name, part in balancer.pricing.components.items()
         }
-        self._baseline = Baseline.of(experience_of(balancer), features, data.policies.codes)
+        self._baseline = Baseline.of(experience_of(balancer), *data.inputs())
         return self
 
     @property
@@ -207,7 +207,7 @@ class Tariff(FrequencySeverityModel):
         rules, columns = self._pair_rules(policies), list(policies.source)
         pairs = list(dict.fromkeys([*rules.required, *(rules.allowed or ())]))
         self._warn_of_inner_settings(
-            self._inner_teacher(), "teacher", [*PRICE_SETTINGS, "controls"]
+            self._inner_teacher(), "teacher", [*PRICE_SETTINGS, *DATA_SETTINGS[:-1]]
         )
         if teacher is None:
             candidates = self._bands_without_teacher(policies, pairs)

@@ -71,11 +71,11 @@ class Forest:
 
     @cached_property
     def _objective(self) -> Callable[..., tuple[Array, Array]] | None:
-        """XGBoost's Gamma loss has no curvature at a nil claim, so those need the expected one."""
+        """XGBoost's Gamma loss has no curvature at nil, so it could not split nil claims off."""
 
         def gamma(margin: Array, matrix: "DMatrix") -> tuple[Array, Array]:
             ratio, weight = matrix.get_label() * np.exp(-margin), matrix.get_weight()
-            return weight * (1 - ratio), weight * (1 + ratio) / 2
+            return weight * (1 - ratio), weight * np.maximum(ratio, 0.5)
 
         return None if self.rows.is_frequency or self.rows.target.all() else gamma
 

@@ -157,7 +157,10 @@ class GBM(FrequencySeverityModel):
             "max_depth": self.max_depth,
             "min_child_weight": self.min_child_weight,
             "subsample": self.subsample,
-            "colsample_bytree": self.colsample,
+            # XGBoost rounds down, and trees of one feature in two could never find an interaction.
+            "colsample_bytree": 1
+            if len(rows.features) == 2 and self.colsample > 0.5
+            else self.colsample,
             "max_cat_threshold": 16,
             "seed": draw_seed(rng),
         }
