@@ -9,9 +9,8 @@ Each draws on the matplotlib Axes `ax`, or on a new one, and returns it.
 """
 
 from fs_keras.plots._explanations import effect, importance, waterfall
-from fs_keras.plots._models import cross_validation, penalty_path, relativities, tariff_curve
+from fs_keras.plots._models import cross_validation, penalty_path, relativities, tail, tariff_curve
 from fs_keras.plots._prices import by_factor, calibration, double_lift, leaderboard, lift, lorenz
-from fs_keras.plots._tail import tail
 
 __all__ = [
     "by_factor",

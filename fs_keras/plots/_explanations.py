@@ -11,16 +11,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from fs_keras.explanation._data import as_column
-from fs_keras.plots._style import (
-    INK,
-    label_bands,
-    legend,
-    literal,
-    model_colours,
-    prepare,
-    show_value,
-)
-from fs_keras.portfolio._bands import feature_bands
+from fs_keras.plots._style import INK, label_bands, label_rows, legend, model_colours, prepare
+from fs_keras.portfolio._bands import brief_number, feature_bands
 from fs_keras.portfolio._frames import require_columns
 
 if TYPE_CHECKING:
@@ -41,8 +33,8 @@ def importance(
     for position, name in enumerate(explanations):
         centres = np.arange(len(table)) - 0.4 + (position + 0.5) * height
         ax.barh(centres, table[name], height, color=colours[name]).set_label(name)
-    ax.set_yticks(range(len(table)), map(literal, table.index))
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlim=(0, None))
+    label_rows(ax, table.index)
+    ax.set_xlim(0, None)
     ax.grid(axis="y", visible=False)
     return legend(ax)
 
@@ -63,9 +55,8 @@ def effect(
         values = as_column(explanation.data[:, column], feature)
         band, labels, is_ordered = feature_bands(values, np.ones(len(values)))
         relativity = np.exp(pd.Series(explanation.values[:, column]).groupby(band).mean())
-        ax.plot(
-            relativity, "o-" if is_ordered else "o", markersize=4, color=colours[name], label=name
-        )
+        style = "o-" if is_ordered else "o"
+        ax.plot(relativity, style, markersize=4, color=colours[name], label=name)
         label_bands(ax, labels)
     return legend(ax)
 
@@ -80,7 +71,7 @@ def waterfall(
     policy = explanation[row]
     order = np.argsort(-np.abs(policy.values), kind="stable")
     shown, rest = order[:_MOST_FEATURES], order[_MOST_FEATURES:]
-    labels = [f"{policy.feature_names[j]} = {show_value(policy.data[j])}" for j in shown]
+    labels = [f"{policy.feature_names[j]} = {_show_value(policy.data[j])}" for j in shown]
     steps = list(policy.values[shown])
     if len(rest):
         labels, steps = [*labels, f"{len(rest)} others"], [*steps, policy.values[rest].sum()]
@@ -90,25 +81,29 @@ def waterfall(
     colours = ["#c53030" if step > 0 else "#2b6cb0" for step in steps]
     ax.barh(range(1, len(levels)), np.diff(levels), 0.6, levels[:-1], color=colours)
     ax.plot(levels[[0, -1]], [0, len(levels)], "D", color=INK)
-    notes = [show_value(levels[0]), *(f"× {np.exp(s):.2f}" for s in steps), show_value(levels[-1])]
+    factors = [f"× {factor:.2f}" for factor in np.exp(steps)]
+    notes = [_show_value(levels[0]), *factors, _show_value(levels[-1])]
     ends = [levels[0], *np.maximum(levels[1:], levels[:-1]), levels[-1]]
     for position, (note, end) in enumerate(zip(notes, ends, strict=True)):
         ax.annotate(note, (end, position), (7, 0), textcoords="offset points", va="center")
-    ax.set_yticks(range(len(notes)), map(literal, ["Typical policy", *labels, "This policy"]))
+    label_rows(ax, ["Typical policy", *labels, "This policy"])
     margin = np.ptp(levels) or levels[0]
-    ax.set(
-        ylim=(len(notes) - 0.5, -0.5), xlim=(levels.min() - margin / 20, levels.max() + margin / 5)
-    )
+    ax.set_xlim(levels.min() - margin / 20, levels.max() + margin / 5)
     ax.grid(axis="y", visible=False)
     return ax
 
 
 def importance_table(explanations: Mapping[str, "Explanation"]) -> pd.DataFrame:
     """Return mean absolute values by feature and model, the most important feature first."""
-    table = pd.DataFrame(
-        {
-            name: pd.Series(np.abs(e.values).mean(axis=0), e.feature_names)
-            for name, e in explanations.items()
-        }
-    )
+    sizes = {
+        name: pd.Series(np.abs(explanation.values).mean(axis=0), explanation.feature_names)
+        for name, explanation in explanations.items()
+    }
+    table = pd.DataFrame(sizes)
     return table.loc[table.mean(axis=1).sort_values(ascending=False, kind="stable").index]
+
+
+def _show_value(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "missing" if np.isnan(value) else brief_number(value)

@@ -5,12 +5,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from fs_keras._common import check_choice
-from fs_keras.models import FusedNet, SparseTwoPart, Tariff
+from fs_keras.models import FrequencySeverityModel, FusedNet, SparseTwoPart, Tariff
 from fs_keras.plots._style import INK, label_bands, legend, model_colours, prepare, volume_bars
+from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import numbered
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _MOST_LEVELS = 30
+_POINTS, _MOST_POLICIES = 80, 1000
 
 
 def relativities(
@@ -91,15 +93,8 @@ def _one_way_table(model: Tariff, feature: str, part: str, ax: Axes | None) -> A
     ax.axhline(1, color=INK, linewidth=0.8)
     relativity, positions = table.relativity.to_numpy(), np.arange(len(table))
     margins = np.abs(table[["low", "high"]].to_numpy().T - relativity)
-    ax.errorbar(
-        positions,
-        relativity,
-        margins,
-        fmt="o",
-        markersize=4,
-        color=colour,
-        label="table, with 95% interval",
-    )
+    label = "table, with 95% interval"
+    ax.errorbar(positions, relativity, margins, fmt="o", markersize=4, color=colour, label=label)
     indicated = relativity * table.actual_over_expected.to_numpy()
     ax.plot(indicated, "D", color=INK, markersize=4, fillstyle="none", label="own experience")
     label_bands(ax, numbered(text if len(text) < 28 else f"{text[:25]}..." for text in table.index))
@@ -118,4 +113,34 @@ def _mark_choice(ax: Axes, penalty: float) -> Axes:
     if np.isfinite(penalty):
         ax.axvline(penalty, color=INK, linestyle=":", label="chosen")
     ax.set_xscale("log")
+    return legend(ax)
+
+
+def tail(model: FrequencySeverityModel, portfolio: Portfolio, ax: Axes | None = None) -> Axes:
+    """Draw the share of claims above each amount, on log scales, beside the model's.
+
+    The claims are the portfolio's single ones, or else those of its policies with one claim.
+    """
+    count = portfolio.y["count"].to_numpy()
+    if "amount" not in portfolio.y:
+        raise ValueError("The portfolio has no amounts, so it has no tail.")
+    if portfolio.claims is None:
+        rows, sizes = np.flatnonzero(count == 1), portfolio.y.amount.to_numpy()[count == 1]
+    else:
+        rows, sizes = portfolio.claims.policy.to_numpy(), portfolio.claims.amount.to_numpy()
+    if not np.any(sizes > 0):
+        raise ValueError("The portfolio has no single claim that cost money.")
+    rows = rows[:: len(rows) // _MOST_POLICIES + 1]
+    cost = model.predict_distribution(portfolio.X.iloc[rows], portfolio.exposure.iloc[rows])
+    largest = np.sort(sizes[sizes > 0])[::-1]
+    ranks = np.unique(np.geomspace(1, len(largest), 2 * _POINTS).astype(int))
+    amounts = np.geomspace(np.quantile(largest, 0.1), 2 * largest[0], _POINTS)
+    paid = 1 - np.asarray(cost.nil_share)
+    below = cost.severity_family.cdf(amounts[:, None], cost.severity(count[rows]) / paid)
+    above = np.mean(paid * (1 - below), axis=1)
+    ax = prepare(ax, "Size of one claim (currency)", "Share of claims above it")
+    ax.plot(largest[ranks - 1], (ranks - 0.5) / len(sizes), ".", color=INK, label="claims")
+    family = type(cost.severity_family).__name__
+    ax.plot(amounts, np.maximum(above, 1e-15), color="#2b6cb0", label=family)
+    ax.set(xscale="log", yscale="log", xlim=amounts[[0, -1]], ylim=(0.05 / len(sizes), 1.5))
     return legend(ax)

@@ -18,8 +18,14 @@ from fs_keras.comparison import Comparison
 from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.metrics._calibration import equal_bands
-from fs_keras.plots._rate_chart import draw_experience
-from fs_keras.plots._style import INK, legend, literal, prepare, volume_bars
+from fs_keras.plots._style import (
+    INK,
+    draw_experience,
+    label_rows,
+    legend,
+    prepare,
+    volume_bars,
+)
 from fs_keras.portfolio._bands import feature_bands
 from fs_keras.portfolio._frames import require_columns
 from fs_keras.portfolio._portfolio import group_codes
@@ -38,11 +44,20 @@ class _Scored(NamedTuple):
     noun: str
     rate: str
     groups: Array | None
+    colours: dict[str, str]
 
     def totals(self, band: Array, labels: Sequence[object], model: str | None) -> pd.DataFrame:
         expected = self.exposure if model is None else self.expected[model]
         others = {"exposure": self.exposure}
         return band_experience(band, labels, self.actual, expected, others, self.groups)
+
+    def draw(self, ax: Axes, band: Array, labels: Sequence[object], style: str = "o-") -> Axes:
+        totals = self.totals(band, labels, next(iter(self.expected), None))
+        prices = {
+            name: (pd.Series(expected).groupby(band).sum(), self.colours[name])
+            for name, expected in self.expected.items()
+        }
+        return draw_experience(ax, totals, totals.exposure, prices, style)
 
 
 def leaderboard(comparison: Comparison, score: str = "frequency", ax: Axes | None = None) -> Axes:
@@ -55,61 +70,41 @@ def leaderboard(comparison: Comparison, score: str = "frequency", ax: Axes | Non
         gap, colour = row[f"{score}_gap"], comparison.colours[name]
         ax.errorbar(gap, position, xerr=row[f"{score}_gap_high"] - gap, fmt="o", color=colour)
     ax.axvline(0, color=INK, linewidth=0.8)
-    ax.set_yticks(range(len(table)), map(literal, table.index))
-    ax.set_ylim(len(table) - 0.5, -0.5)
+    label_rows(ax, table.index)
     return ax
 
 
 def lorenz(
-    comparison: Comparison,
-    target: str | None = None,
-    models: Names = None,
-    ax: Axes | None = None,
+    comparison: Comparison, target: str | None = None, models: Names = None, ax: Axes | None = None
 ) -> Axes:
     """Draw the share of claims against that of exposure. A lower curve ranks risks better."""
     data = _scored(comparison, target, models)
-    ax = prepare(
-        ax, "Share of exposure, from the lowest predicted risk (%)", f"Share of {data.noun} (%)"
-    )
+    x_label = "Share of exposure, from the lowest predicted risk (%)"
+    ax = prepare(ax, x_label, f"Share of {data.noun} (%)")
     ax.plot([0, 100], [0, 100], color=INK, linewidth=0.8, linestyle=":")
     grid = np.linspace(0, 100, 201)
     for name, expected in data.expected.items():
         curve = 100 * metrics.lorenz_curve(data.actual, expected, data.exposure)
-        ax.plot(
-            grid,
-            np.interp(grid, curve.base, curve.loss),
-            color=comparison.colours[name],
-            label=name,
-        )
+        loss = np.interp(grid, curve.base, curve.loss)
+        ax.plot(grid, loss, color=comparison.colours[name], label=name)
     return legend(ax)
 
 
 def calibration(
-    comparison: Comparison,
-    target: str | None = None,
-    models: Names = None,
-    ax: Axes | None = None,
+    comparison: Comparison, target: str | None = None, models: Names = None, ax: Axes | None = None
 ) -> Axes:
     """Draw actual over expected in each decile of predicted risk. It should stay near 1."""
     data = _scored(comparison, target, models)
     ax = prepare(ax, "Decile of predicted risk", f"Actual / expected {data.noun}")
     ax.axhline(1, color=INK, linewidth=0.8)
     for position, (name, expected) in enumerate(data.expected.items()):
-        totals = data.totals(
-            equal_bands(expected / data.exposure, data.exposure, 10), _DECILES, name
-        )
-        x, colour = (
-            totals.index + 0.5 * ((position + 0.5) / len(data.expected) - 0.5),
-            comparison.colours[name],
-        )
-        ax.vlines(
-            x,
-            totals.low / totals.expected,
-            totals.high / totals.expected,
-            color=colour,
-            linewidth=0.7,
-        )
-        ax.plot(x, totals.actual / totals.expected, "o-", markersize=4, color=colour, label=name)
+        band = equal_bands(expected / data.exposure, data.exposure, 10)
+        totals = data.totals(band, _DECILES, name)
+        x = totals.index + 0.5 * ((position + 0.5) / len(data.expected) - 0.5)
+        colour = comparison.colours[name]
+        actual, low, high = (totals[end] / totals.expected for end in ("actual", "low", "high"))
+        ax.vlines(x, low, high, color=colour, linewidth=0.7)
+        ax.plot(x, actual, "o-", markersize=4, color=colour, label=name)
     ax.set_xticks(range(1, 11))
     return legend(ax)
 
@@ -120,8 +115,7 @@ def lift(
     """Draw actual and expected in the deciles of one model's predicted risk."""
     data = _scored(comparison, target, [model])
     band = equal_bands(data.expected[model] / data.exposure, data.exposure, 10)
-    ax = prepare(ax, f"Decile of risk predicted by {model}", data.rate)
-    return _draw_rates(ax, comparison, data, band, _DECILES, "o-")
+    return data.draw(prepare(ax, f"Decile of risk predicted by {model}", data.rate), band, _DECILES)
 
 
 def double_lift(
@@ -134,8 +128,7 @@ def double_lift(
     """Sort policies by the ratio of two models' prices. The better one follows the actual."""
     data = _scored(comparison, target, [first, second])
     band = equal_bands(data.expected[first] / data.expected[second], data.exposure, 10)
-    ax = prepare(ax, f"Decile of {first} / {second}", data.rate)
-    return _draw_rates(ax, comparison, data, band, _DECILES, "o-")
+    return data.draw(prepare(ax, f"Decile of {first} / {second}", data.rate), band, _DECILES)
 
 
 def by_factor(
@@ -148,28 +141,11 @@ def by_factor(
     """Draw actual and expected by a feature's levels or bands, with the exposure in each."""
     require_columns([feature], comparison.test.X.columns, "the portfolio")
     data = _scored(comparison, target, models)
-    band, labels, is_ordered = feature_bands(
-        comparison.test.X[feature][data.exposed], data.exposure
-    )
+    values = comparison.test.X[feature][data.exposed]
+    band, labels, is_ordered = feature_bands(values, data.exposure)
     ax = prepare(ax, feature, data.rate)
     volume_bars(ax, np.bincount(band, data.exposure), "Exposure (years)")
-    return _draw_rates(ax, comparison, data, band, labels, "o-" if is_ordered else "o")
-
-
-def _draw_rates(
-    ax: Axes,
-    comparison: Comparison,
-    data: _Scored,
-    band: Array,
-    labels: Sequence[object],
-    style: str,
-) -> Axes:
-    totals = data.totals(band, labels, next(iter(data.expected), None))
-    prices = {
-        name: (pd.Series(expected).groupby(band).sum(), comparison.colours[name])
-        for name, expected in data.expected.items()
-    }
-    return draw_experience(ax, totals, totals.exposure, prices, style)
+    return data.draw(ax, band, labels, "o-" if is_ordered else "o")
 
 
 def _scored(comparison: Comparison, target: str | None, models: Names) -> _Scored:
@@ -184,15 +160,16 @@ def _scored(comparison: Comparison, target: str | None, models: Names) -> _Score
         check_choice("model", name, able)
     exposed, is_count = test.exposure.to_numpy() > 0, target == "count"
     actual = test.y["count" if is_count else "amount"].to_numpy(float)[exposed]
+    if target == "capped_cost":
+        actual = Capping(**comparison.settings["large_losses"]["cost"])(actual)
     groups = group_codes(test.group, len(test))
     return _Scored(
         exposed,
         test.exposure.to_numpy()[exposed],
-        actual
-        if column == target
-        else Capping(**comparison.settings["large_losses"]["cost"])(actual),
+        actual,
         {name: comparison.predictions[name][column].to_numpy()[exposed] for name in names},
         "claims" if is_count else "claim amounts",
         "Claims per year of exposure" if is_count else "Cost per year of exposure (currency)",
         None if groups is None else groups[exposed],
+        comparison.colours,
     )

@@ -5,8 +5,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from fs_keras.plots._rate_chart import draw_experience
-from fs_keras.plots._style import INK, label_bands, legend, literal, prepare, volume_bars
+from fs_keras.plots._style import (
+    INK,
+    draw_experience,
+    label_bands,
+    legend,
+    literal,
+    prepare,
+    volume_bars,
+)
 
 NEW, CURRENT = "#2b6cb0", "#dd6b20"
 _BAND = "Band of new over current price, by its average change"
@@ -15,25 +22,22 @@ _BAND = "Band of new over current price, by its average change"
 def loss_ratios(table: pd.DataFrame, ax: Axes) -> Axes:
     """Draw claims over the current price, with the ratio that the new price foretells."""
     prepare(ax, _BAND, "Claims over current price").yaxis.set_major_formatter(PercentFormatter(1))
-    return draw_experience(
-        ax, table, table.current, {"as the model expects": (table.expected, NEW)}
-    )
+    expected = {"as the model expects": (table.expected, NEW)}
+    return draw_experience(ax, table, table.current, expected)
 
 
 def double_lift(table: pd.DataFrame, ax: Axes) -> Axes:
     """Draw claims and both prices per year, all at the level of the claims."""
     level = table.actual.sum() / table.current.sum()
     prices = {"new": (level * table.new, NEW), "current": (level * table.current, CURRENT)}
-    return draw_experience(
-        prepare(ax, _BAND, "Per year of exposure"), table, table.exposure, prices
-    )
+    prepare(ax, _BAND, "Per year of exposure")
+    return draw_experience(ax, table, table.exposure, prices)
 
 
 def changes(table: pd.DataFrame, ax: Axes) -> Axes:
     """Draw the share of policies in each range of change."""
-    prepare(ax, "Change in price", "Share of policies").yaxis.set_major_formatter(
-        PercentFormatter(1)
-    )
+    prepare(ax, "Change in price", "Share of policies")
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.bar(range(len(table)), table.share, color=NEW)
     label_bands(ax, list(table.index))
     return ax
@@ -44,9 +48,8 @@ def changes_by_band(table: pd.DataFrame, feature: str, ax: Axes) -> Axes:
     prepare(ax, feature, "Change in price").yaxis.set_major_formatter(PercentFormatter(1))
     ax.axhline(0, color=INK, linewidth=0.8)
     ax.vlines(range(len(table)), table.tenth, table.ninetieth, color=NEW, alpha=0.3, linewidth=6)
-    ax.plot(
-        table.change.to_numpy(), "o", color=NEW, label="average, and the middle 80% of policies"
-    )
+    label = "average, and the middle 80% of policies"
+    ax.plot(table.change.to_numpy(), "o", color=NEW, label=label)
     label_bands(ax, list(table.index))
     return legend(ax)
 

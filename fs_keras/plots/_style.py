@@ -1,16 +1,16 @@
-"""What all plots share: colours, axes, and text shown as it was typed."""
+"""What all plots share: colours, axes, text shown as it was typed, and the experience chart."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from fs_keras._common import Array
 from fs_keras.models.core._catalogue import MODELS
-from fs_keras.portfolio._bands import brief_number
 
 INK, PALE = "#1c2430", "#dfe3e8"
 _PALETTE = [
@@ -28,6 +28,7 @@ _PALETTE = [
     "#c53030",
     "#0b7285",
 ]
+_MOST_HEADROOM = 1.6
 
 
 def model_colours(names: Iterable[str]) -> dict[str, str]:
@@ -43,11 +44,10 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def show_value(value: object) -> str:
-    """Write a feature's value briefly."""
-    if not isinstance(value, float):
-        return str(value)
-    return "missing" if np.isnan(value) else brief_number(value)
+def label_rows(ax: Axes, labels: Sequence[object]) -> None:
+    """Name the positions 0, 1, ... of the vertical axis, from the top down."""
+    ax.set_yticks(range(len(labels)), map(literal, labels))
+    ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
 def prepare(ax: Axes | None, x_label: str, y_label: str) -> Axes:
@@ -98,9 +98,8 @@ def volume_bars(
 ) -> None:
     """Show how much data lies behind each point, low behind the lines and on its own scale."""
     behind = ax.twinx()
-    behind.bar(
-        np.arange(len(heights)) if positions is None else positions, heights, width, color=PALE
-    )
+    positions = np.arange(len(heights)) if positions is None else positions
+    behind.bar(positions, heights, width, color=PALE)
     behind.set(ylabel=f"{label}, bars", ylim=(0, 2.5 * np.max(heights)))
     # The room above the bars has no ticks, which for shares would run past 100%.
     ticks = MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, np.max(heights))
@@ -108,3 +107,26 @@ def volume_bars(
     behind.spines["top"].set_visible(False)
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
+
+
+def draw_experience(
+    ax: Axes,
+    totals: pd.DataFrame,
+    per: pd.Series,
+    prices: Mapping[str, tuple[pd.Series, str]],
+    style: str = "o-",
+) -> Axes:
+    """Draw the `totals` of `band_experience`, and each price in its colour, divided by `per`."""
+    actual, low, high = totals[["actual", "low", "high"]].to_numpy().T / per.to_numpy()
+    ax.vlines(range(len(totals)), low, high, color=INK, linewidth=0.8, zorder=3)
+    label = "actual, 95% interval"
+    ax.plot(actual, "D", color=INK, markersize=5, mfc="white", label=label, zorder=4)
+    highest = np.nanmax(actual)
+    for name, (price, colour) in prices.items():
+        rate = price.to_numpy() / per.to_numpy()
+        ax.plot(rate, style, markersize=4, color=colour, label=name)
+        highest = max(highest, np.nanmax(rate))
+    # A thin band's interval may run off the top, and not flatten all the rest.
+    ax.set_ylim(0, 1.05 * min(max(np.nanmax(high), highest), _MOST_HEADROOM * highest))
+    label_bands(ax, list(totals.index))
+    return legend(ax)

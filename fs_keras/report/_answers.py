@@ -31,10 +31,9 @@ def review_text(result: Review) -> str:
 
 def answers(result: Review) -> list[Answer]:
     """Answer each question from the review's frames."""
+    better = _better(result) if result.current else _NO_PRICE
     return [
-        Answer(
-            "Is it better than what we charge?", *(_better(result) if result.current else _NO_PRICE)
-        ),
+        Answer("Is it better than what we charge?", *better),
         Answer("Who pays more?", *(_who_pays(result) if result.current else _NO_PRICE)),
         Answer("Does it still hold?", *_holds(result)),
     ]

@@ -1,5 +1,6 @@
 """The report of a comparison."""
 
+from collections import defaultdict
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,7 @@ from fs_keras.models.core._base import fitted
 from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.plots._explanations import importance_table
 from fs_keras.portfolio._bands import feature_bands
-from fs_keras.report._leaderboard import capping_notes, rankings, shared_warnings, spread_notes
+from fs_keras.report._leaderboard import capping_notes, rankings, spread_notes, warning_notes
 from fs_keras.report._page import MOST_FACTOR_PLOTS, Picture, draw, drawing, render, what_it_is
 from fs_keras.report._text_table import TextTable
 
@@ -24,6 +25,13 @@ if TYPE_CHECKING:
 
 _EXPLAINED_POLICIES, _BACKGROUND_POLICIES, _SAMPLES_TRIED = 200, 20, 300
 _MOST_EFFECT_PLOTS = 4
+_PARAMETERS = {
+    "Model": ("{}", "model"),
+    "γ": ("{:.3f}", "gamma"),
+    "Its standard error": ("{:.3f}", "gamma_standard_error"),
+    "π": ("{:.3f}", "zero_inflation"),
+    "φ": ("{:.4g}", "dispersion"),
+}
 _MEANINGS = {
     "γ": "Each further claim multiplies a policy's mean claim by exp(γ).",
     "π": "π is the share of policies that cannot claim.",
@@ -35,16 +43,8 @@ def render_report(result: Comparison) -> str:
     """Return the page."""
     with drawing():
         pictures = _pictures(result) if result.gini is not None and result.models else {}
-    parameters = TextTable.of(
-        result.table.loc[list(result.models)].replace(0, np.nan).reset_index(),
-        {
-            "Model": ("{}", "model"),
-            "γ": ("{:.3f}", "gamma"),
-            "Its standard error": ("{:.3f}", "gamma_standard_error"),
-            "π": ("{:.3f}", "zero_inflation"),
-            "φ": ("{:.4g}", "dispersion"),
-        },
-    )
+    estimates = result.table.loc[list(result.models)].replace(0, np.nan)
+    parameters = TextTable.of(estimates.reset_index(), _PARAMETERS)
     return render(
         "comparison.html",
         f"Pricing models for {result.portfolio.name}",
@@ -54,7 +54,7 @@ def render_report(result: Comparison) -> str:
         rankings=rankings(result.table),
         titles=SCORE_TITLES,
         notes=[*capping_notes(result), *spread_notes(result.table)],
-        warnings=[f"Warning from {who}: {text}" for text, who in shared_warnings(result).items()],
+        warnings=warning_notes(result),
         parameters=parameters if len(parameters.header) > 1 else TextTable(),
         meanings=[text for name, text in _MEANINGS.items() if name in parameters.header],
         selections={
@@ -79,77 +79,49 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
     # More lines than this cannot be told apart. The GLM is what a committee will compare with.
     distinct = [name for name in ranked if not (name == "dglm" and "glm" in ranked)]
     leaders = list(dict.fromkeys([*distinct[:3], *(name for name in ranked if name == "glm")]))
-    priced = [
-        n
-        for n, table in result.predictions.items()
-        if "cost" in table and (n in leaders or n not in ranked)
-    ]
+    costed = [name for name, table in result.predictions.items() if "cost" in table]
+    priced = [name for name in leaders if name in costed]
+    priced += [name for name in costed if name not in ranked]
     shown = {"frequency": ("count", leaders)}
     if priced:
-        shown["cost, large losses capped"] = (
-            "capped_cost",
-            sorted(priced, key=[*leaders, *priced].index),
-        )
+        shown["cost, large losses capped"] = "capped_cost", priced
     ours = [name for name in ranked if isinstance(result.models[name], FrequencySeverityModel)]
     explanations = _explain(result, ours) if ours else {}
-    order = {
-        part: list(importance_table(by_model).index) for part, by_model in explanations.items()
-    }
+
+    pictures: dict[str, list[Picture]] = defaultdict(list)
+    for score in ("frequency", "cost"):
+        if f"{score}_gap" in result.table:
+            caption = f"{score.capitalize()}: an interval that crosses zero is a tie."
+            pictures["leaderboard"].append(draw(caption, plots.leaderboard, result, score))
     ranking = [_ranking(result, noun, *choice) for noun, choice in shown.items()]
-    return {
-        "leaderboard": [
-            draw(
-                f"{score.capitalize()}: an interval that crosses zero is a tie.",
-                plots.leaderboard,
-                result,
-                score,
-            )
-            for score in ("frequency", "cost")
-            if f"{score}_gap" in result.table
-        ],
-        "ranking": [picture for row in zip(*ranking, strict=False) for picture in row],
-        "factors": [
-            draw(f"By {name}: {noun}.", plots.by_factor, result, name, *choice)
-            for name in order.get("frequency", list(result.test.X))[:MOST_FACTOR_PLOTS]
-            for noun, choice in shown.items()
-        ],
-        "importance": [
-            draw(
-                f"What drives {part}.",
-                plots.importance,
-                by_model,
-                result.colours,
-                height=1.5 + min(len(order[part]), 12) * (0.2 + 0.045 * len(by_model)),
-            )
-            for part, by_model in explanations.items()
-        ],
-        "effects": [
-            draw(
-                f"Effect of {name} on {part}.",
-                plots.effect,
-                {n: by_model[n] for n in leaders if n in by_model} or by_model,
-                name,
-                result.colours,
-            )
-            for part, by_model in explanations.items()
+    pictures["ranking"] = [picture for row in zip(*ranking, strict=False) for picture in row]
+    order = {part: list(importance_table(values).index) for part, values in explanations.items()}
+    pictures["factors"] = [
+        draw(f"By {name}: {noun}.", plots.by_factor, result, name, *choice)
+        for name in order.get("frequency", list(result.test.X))[:MOST_FACTOR_PLOTS]
+        for noun, choice in shown.items()
+    ]
+    for part, by_model in explanations.items():
+        height = 1.5 + min(len(order[part]), 12) * (0.2 + 0.045 * len(by_model))
+        pictures["importance"].append(
+            draw(f"What drives {part}.", plots.importance, by_model, result.colours, height=height)
+        )
+        leading = {name: by_model[name] for name in leaders if name in by_model} or by_model
+        pictures["effects"] += [
+            draw(f"Effect of {name} on {part}.", plots.effect, leading, name, result.colours)
             for name in order[part][:_MOST_EFFECT_PLOTS]
-        ],
-        "waterfall": [_waterfall(result, ours[0])] if explanations else [],
-    }
+        ]
+    pictures["waterfall"] = [_waterfall(result, ours[0])] if explanations else []
+    return pictures
 
 
 def _ranking(result: Comparison, noun: str, target: str, names: list[str]) -> list[Picture]:
     best, rival = names[0], names[-1]
+    calibration = f"Calibration of {noun}: a sound model stays near 1."
     pictures = [
         draw(f"Lorenz curves of {noun}: lower is better.", plots.lorenz, result, target, names),
         draw(f"Lift of {best} in {noun}: steeper is better.", plots.lift, result, best, target),
-        draw(
-            f"Calibration of {noun}: a sound model stays near 1.",
-            plots.calibration,
-            result,
-            target,
-            names,
-        ),
+        draw(calibration, plots.calibration, result, target, names),
     ]
     if rival != best:
         caption = f"Double lift in {noun}: the better of {best} and {rival} follows the actual."
@@ -167,10 +139,8 @@ def _explain(result: Comparison, names: list[str]) -> dict[str, dict[str, "Expla
     def centred(name: str, target: str) -> "Explanation":
         explanation = explain(result.models[name], sample, target, background)
         centre = explanation.values.mean(axis=0)
-        explanation.values, explanation.base_values = (
-            explanation.values - centre,
-            explanation.base_values + centre.sum(),
-        )
+        explanation.values = explanation.values - centre
+        explanation.base_values = explanation.base_values + centre.sum()
         return explanation
 
     parts = fitted(result.models[names[0]]).components

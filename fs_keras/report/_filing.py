@@ -21,9 +21,7 @@ _LARGE_JUMP, _SMALL_TURN, _SAME_PRICE = 1.25, 1.01, 1e-9
 def steps(tariff: Tariff) -> pd.DataFrame:
     """List the large jumps and the reversals between neighbours in the ordered one-way tables."""
     features = fitted(tariff).trained_features
-    ordered = [
-        feature.name for feature in features if not isinstance(feature, Factor) or feature.ordered
-    ]
+    ordered = [f.name for f in features if not isinstance(f, Factor) or f.ordered]
     rows = []
     for part, tables in tariff.tables_.items():
         for name in (name for name in ordered if name in tables):
@@ -36,9 +34,8 @@ def steps(tariff: Tariff) -> pd.DataFrame:
                 found = ["jump"] * bool(size > _LARGE_JUMP)
                 found += ["reversal"] * bool(direction * (after - before) < 0)
                 direction = after - before
-                rows += [(part, name, low, high, after / before - 1, ", ".join(found))] * bool(
-                    found
-                )
+                if found:
+                    rows.append((part, name, low, high, after / before - 1, ", ".join(found)))
     return pd.DataFrame(rows, columns=["part", "feature", "from", "to", "change", "finding"])
 
 

@@ -27,9 +27,7 @@ def leaderboard_text(comparison: Comparison) -> str:
     notes *= bool(comparison.models)
     if comparison.gini is not None and len(comparison.models) > 1:
         notes.append(f"The Gini minimax choice is {comparison.gini.minimax}.")
-    notes += [
-        f"Warning from {names}: {text}" for text, names in shared_warnings(comparison).items()
-    ]
+    notes += warning_notes(comparison)
     notes += [f"{name} failed. {error}" for name, error in comparison.errors.items()]
     return "\n\n".join([*blocks, "\n".join(map(_wrap, notes))])
 
@@ -56,15 +54,8 @@ def rankings(table: pd.DataFrame) -> dict[str, list[list[str]]]:
             )
             verdict = row[f"{score}_verdict"]
             interval = "" if verdict == "best" else f"{excess} ({low}, {high})"
-            result[score].append(
-                [
-                    str(name),
-                    *(f"{row[heading]:.{digits}f}" for heading in shown.values()),
-                    interval,
-                    verdict,
-                    describe(row),
-                ]
-            )
+            deviances = [f"{row[deviance]:.{digits}f}" for deviance in shown.values()]
+            result[score].append([str(name), *deviances, interval, verdict, describe(row)])
         if not any(row[-1] for row in result[score][1:]):
             result[score] = [row[:-1] for row in result[score]]
     return result
@@ -91,13 +82,13 @@ def spread_notes(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def shared_warnings(comparison: Comparison) -> dict[str, str]:
-    """Map each warning to the models that gave it."""
+def warning_notes(comparison: Comparison) -> list[str]:
+    """Give each warning once, with the models that gave it."""
     sources: dict[str, list[str]] = {}
     for name, messages in comparison.warnings.items():
         for message in messages:
             sources.setdefault(message, []).append(name)
-    return {message: ", ".join(names) for message, names in sources.items()}
+    return [f"Warning from {', '.join(names)}: {message}" for message, names in sources.items()]
 
 
 def _gamma(row: pd.Series) -> str:

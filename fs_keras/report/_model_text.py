@@ -26,9 +26,7 @@ def model_text(model: FrequencySeverityModel) -> str:
             blocks.append(f"{part.upper()}: relativities, averaged over the other features")
             blocks += [_text(model.relativities(n, part)) for n in model.selected_features_[part]]
         else:
-            blocks.append(
-                f"{part.upper()}: relativities, with the other features at typical values"
-            )
+            blocks += [f"{part.upper()}: relativities, with the other features at typical values"]
             blocks += [_text(_around_typical(fit, part, j)) for j in range(len(fit.features))]
     if not isinstance(model, Tariff | GLM):
         blocks.append(f"These relativities do not multiply to the price. {how_to_tabulate(model)}")
@@ -45,18 +43,14 @@ def _around_typical(fit: Fitted, part: str, column: int) -> pd.DataFrame:
     if isinstance(feature, Factor):
         values, labels = np.arange(len(feature.levels), dtype=float), feature.levels
     else:
-        values = np.unique(
-            np.interp(
-                np.linspace(0, 2, _POINTS), [0, 1, 2], [feature.low, feature.median, feature.high]
-            )
-        )
+        marks = feature.low, feature.median, feature.high
+        values = np.unique(np.interp(np.linspace(0, 2, _POINTS), [0, 1, 2], marks))
         labels = distinct_labels(values)
     codes = np.tile(np.array(typical, float), (len(values) + 1, 1))
     codes[1:, column] = values
     log = fit.components[part].log_mean(codes).reshape(len(codes), -1)[:, 0]
-    return pd.DataFrame(
-        {"relativity": np.exp(log[1:] - log[0])}, pd.Index(labels, name=feature.name)
-    )
+    index = pd.Index(labels, name=feature.name)
+    return pd.DataFrame({"relativity": np.exp(log[1:] - log[0])}, index)
 
 
 def _text(table: pd.DataFrame) -> str:

@@ -19,7 +19,7 @@ from fs_keras._progress import progress
 from fs_keras.comparison._comparison import library_versions
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._summary import describe_features
-from fs_keras.report._text_table import TextTable, reconciliation_table
+from fs_keras.report._text_table import TextTable, reconciliation_table, titled
 
 MOST_FACTOR_PLOTS = 12
 _STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fs_keras", "font.size": 10}
@@ -66,12 +66,10 @@ def draw(
     """Call a plot on new axes."""
     figure, image = Figure(figsize=(5.8, height), layout="constrained"), io.BytesIO()
     plot(*arguments, ax=figure.subplots())
-    figure.savefig(
-        image, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    )
-    return Picture(
-        f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}", caption
-    )
+    no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    figure.savefig(image, format="svg", metadata=no_metadata)
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
 
 
 def what_it_is(model: object) -> str:
@@ -84,17 +82,13 @@ def _large_losses(book: Portfolio) -> TextTable:
         return TextTable()
     amounts = (book.y if book.claims is None else book.claims).amount.to_numpy()
     amounts = np.sort(amounts[amounts > 0])[::-1]
-    sizes = np.unique(
-        [n for n in (1, 5, len(amounts) // 100, len(amounts) // 10) if 0 < n <= len(amounts)]
-    ).astype(int)
+    sizes = np.unique([1, 5, len(amounts) // 100, len(amounts) // 10])
+    sizes = sizes[(sizes > 0) & (sizes <= len(amounts))]
     totals = np.cumsum(amounts)[sizes - 1]
-    table = pd.DataFrame({"n": sizes, "from": amounts[sizes - 1], "total": totals})
-    return TextTable.of(
-        table.assign(share=table.total / amounts.sum()),
-        {
-            f"Largest {'policy totals' if book.claims is None else 'claims'}": ("{:,}", "n"),
-            "From": ("{:,.0f}", "from"),
-            "Together": ("{:,.0f}", "total"),
-            "Share of all cost": ("{:.1%}", "share"),
-        },
-    )
+    table = pd.DataFrame({"n": sizes, "from": amounts[sizes - 1], "together": totals})
+    columns = {
+        f"Largest {'policy totals' if book.claims is None else 'claims'}": ("{:,}", "n"),
+        **titled("{:,.0f}", "from", "together"),
+        "Share of all cost": ("{:.1%}", "share"),
+    }
+    return TextTable.of(table.assign(share=totals / amounts.sum()), columns)

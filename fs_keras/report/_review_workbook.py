@@ -1,10 +1,9 @@
 """A review's frames as a workbook."""
 
-from dataclasses import fields
 from textwrap import wrap
-from typing import TYPE_CHECKING
 
 import pandas as pd
+from xlsxwriter import Workbook
 
 from fs_keras._atomic import PathLike
 from fs_keras.comparison import Review
@@ -19,17 +18,10 @@ from fs_keras.models import Tariff
 from fs_keras.report._answers import answers
 from fs_keras.report._filing import steps
 
-if TYPE_CHECKING:
-    from xlsxwriter import Workbook
-
 
 def write_review_workbook(result: Review, path: PathLike) -> None:
     """Write the answers, and then a sheet for each frame. The prices have a file of their own."""
-    frames = {
-        field.name: getattr(result, field.name)
-        for field in fields(result)
-        if field.name != "prices"
-    }
+    frames = {name: value for name, value in vars(result).items() if name != "prices"}
     frames["reconciliation"] = result.portfolio.reconciliation
     if isinstance(result.model, Tariff):
         frames["jumps"] = steps(result.model)
@@ -48,7 +40,7 @@ def write_review_workbook(result: Review, path: PathLike) -> None:
                 _write_frame(book, name.replace("_", " ").capitalize(), table)
 
 
-def _write_frame(book: "Workbook", title: str, table: pd.DataFrame) -> None:
+def _write_frame(book: Workbook, title: str, table: pd.DataFrame) -> None:
     sheet = book.add_worksheet(sheet_name(title, book))
     sheet.freeze_panes(1, 0)
     sheet.set_row(0, 2 * LINE_HEIGHT)

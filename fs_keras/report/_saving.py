@@ -42,9 +42,8 @@ def save_review(result: Review, folder: PathLike) -> None:
     write_review_workbook(result, folder / "review.xlsx")
     if result.current:
         names = [name or "row" for name in result.prices.index.names]
-        write_table(
-            [result.prices.reset_index(names=names, allow_duplicates=True)], folder / "prices.csv"
-        )
+        prices = result.prices.reset_index(names=names, allow_duplicates=True)
+        write_table([prices], folder / "prices.csv")
     elif (folder / "prices.csv").exists():
         warn(f"'{folder / 'prices.csv'}' is not from this review, which has no current price.")
     write_text(folder / "report.html", page)

@@ -43,11 +43,14 @@ class TextTable:
         )
 
 
+def titled(style: str, *names: str) -> dict[str, tuple[str, ...]]:
+    """Describe columns that share a format, each under its own name."""
+    return {name.capitalize(): (style, name) for name in names}
+
+
 def reconciliation_table(table: pd.DataFrame | None) -> TextTable:
     """Show a portfolio's reconciliation with its files."""
-    formats = {"rows": "{:,.0f}", "exposure": "{:,.1f}", "claims": "{:,.0f}", "amount": "{:,.2f}"}
-    return TextTable.of(
-        None if table is None else table.where(table != 0).reset_index(names="entry"),
-        {"": ("{}", "entry")}
-        | {name.capitalize(): (style, name) for name, style in formats.items()},
-    )
+    columns = {"": ("{}", "entry"), **titled("{:,.0f}", "rows"), **titled("{:,.1f}", "exposure")}
+    columns |= titled("{:,.0f}", "claims") | titled("{:,.2f}", "amount")
+    entries = None if table is None else table.where(table != 0).reset_index(names="entry")
+    return TextTable.of(entries, columns)
