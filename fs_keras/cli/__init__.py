@@ -1,5 +1,5 @@
 """The `fs-keras` command."""
 
-from fs_keras.cli._main import main
+from fs_keras.cli._commands import main
 
 __all__ = ["main"]

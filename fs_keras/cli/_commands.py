@@ -1,6 +1,9 @@
 """The commands. They import the library only when they run, so that `--help` is instant."""
 
+import os
+import signal
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -55,22 +58,15 @@ def compare(
     reading: dict[str, Any],
 ) -> None:
     """Fit several models, and rank them on policies that they have not seen."""
-    from fs_keras.cli._inputs import connect, load_portfolio
-    from fs_keras.cli._settings import make_models
+    from fs_keras.cli._inputs import connect, load_portfolio, make_models
 
     chosen = make_models(models or (_DEMO_MODELS if data == "simulated" else "all"), settings)
     with _output_folder(out):
         book = load_portfolio(data, reading, out / "invalid_rows.csv")
         with connect(scheduler) if scheduler else nullcontext() as client:
+            split: dict[str, Any] = {"folds": folds, "test_size": test_size, "test": test}
             result = fsk.compare(
-                chosen,
-                book,
-                folds=folds,
-                test_size=test_size,
-                test=test,
-                seeds=seeds,
-                random_state=seed,
-                client=client,
+                chosen, book, seeds=seeds, random_state=seed, client=client, **split
             )
         result.errors.update({name: for_the_command(text) for name, text in result.errors.items()})
         for messages in result.warnings.values():
@@ -97,8 +93,7 @@ def fit(
 ) -> None:
     """Fit one model to all policies, and save it."""
     from fs_keras._progress import progress
-    from fs_keras.cli._inputs import load_portfolio
-    from fs_keras.cli._settings import apply_settings
+    from fs_keras.cli._inputs import apply_settings, load_portfolio
     from fs_keras.models.core._catalogue import make_model
 
     estimator = make_model(model).set_params(random_state=seed)
@@ -139,9 +134,8 @@ def predict(
 
     if out is not None:
         refuse_overwriting(out, model, data)
-    write_prices(
-        open_model(model, strict), data, out, exposure, exposure_unit, reading, keep_format
-    )
+    estimator = open_model(model, strict)
+    write_prices(estimator, data, out, exposure, exposure_unit, reading, keep_format)
 
 
 @app.command()
@@ -243,3 +237,29 @@ def _output_folder(folder: Path) -> Iterator[None]:
     finally:
         if is_new and not any(folder.iterdir()):
             folder.rmdir()
+
+
+def main() -> None:
+    """Run `fs-keras`. Set FS_KERAS_DEBUG=1 to see the traceback of an error."""
+    warnings.showwarning = _show_warning
+    # Leaving by an exception lets a half-written temporary file be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="fs-keras")
+    except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
+        if os.environ.get("FS_KERAS_DEBUG"):
+            raise
+        sys.exit(f"Error: {for_the_command(_describe(error))}")
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: '{error.filename}'" if error.filename else error.strerror
+    return str(error) or type(error).__name__
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {for_the_command(str(message))}", file=sys.stderr)

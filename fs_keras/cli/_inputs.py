@@ -1,5 +1,6 @@
-"""From a command's options to a portfolio and a cluster."""
+"""From a command's options to a portfolio, models and a cluster."""
 
+import ast
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fs_keras._read_options import Reading
 from fs_keras._warnings import deferred_warnings
+from fs_keras.cli._options import split_names
 from fs_keras.datasets import _BY_NAME
 from fs_keras.files import read_portfolio
 from fs_keras.files.policies._conditions import as_conditions
@@ -15,6 +17,7 @@ from fs_keras.files.tables._cells import name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.models import FrequencySeverityModel, load_model
 from fs_keras.models.core._base import fitted
+from fs_keras.models.core._catalogue import MODELS, check_settings, make_model
 from fs_keras.models.saving._model_file import is_model_file
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._schema import Factor
@@ -23,7 +26,6 @@ from fs_keras.report._text_table import reconciliation_table
 
 if TYPE_CHECKING:
     from distributed import Client
-
 
 _ROLES = ("premium", "group", "period")
 _OUTCOMES = ("count", "amount", "average", "claim_id", "claim_date", "where")
@@ -56,22 +58,18 @@ def _as_at_fit(
     """Fill in what the flags leave out from how the first model's own file was read."""
     if not models:
         return given
-    earlier, source = models[0].reading_, fitted(models[0]).source
-    had_claims = bool(source and source.reading and source.reading.has_claim_file)
+    earlier, fit = models[0].reading_, fitted(models[0])
+    had_claims = bool(fit.source and fit.source.reading and fit.source.reading.has_claim_file)
     if had_claims and not given.keys() & {"claims", "count"}:
         raise ValueError("The model was fitted with a claim file. Name this book's with --claims.")
-    dropped = (
-        {"exposure_unit"}
-        if given.get("exposure", earlier.get("exposure")) != earlier.get("exposure")
-        else set()
-    )
+    is_new_exposure = given.get("exposure", earlier.get("exposure")) != earlier.get("exposure")
+    dropped = {"exposure_unit"} if is_new_exposure else set()
     dropped |= {"exposure", "exposure_unit"} if "end" in given else set()
     dropped |= {"amount", "average"} if given.keys() & {"amount", "average"} else set()
     dropped |= set(_OUTCOMES) if had_claims != ("claims" in given) else set()
     earlier = {name: value for name, value in earlier.items() if name not in dropped}
     chosen = [test.column for test in as_conditions(given.get("where"))]
     lasting = [str(test) for test in as_conditions(earlier.get("where")) if not test.is_on(chosen)]
-    fit = fitted(models[0])
     features = [feature for model in models for feature in fitted(model).features]
     if controls := [f for f in fit.trained_features if f.name in fit.roles.controls]:
         with deferred_warnings():  # the real reading gives them
@@ -106,9 +104,8 @@ def connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError as error:
-        raise ImportError(
-            '--scheduler needs Dask. Install it with: pip install ".[dask]"'
-        ) from error
+        message = '--scheduler needs Dask. Install it with: pip install ".[dask]"'
+        raise ImportError(message) from error
     return Client(address)
 
 
@@ -124,3 +121,44 @@ def _summary(book: Portfolio) -> str:
     if book.reconciliation is not None:
         lines += [str(reconciliation_table(book.reconciliation)), book.notes[0], ""]
     return "\n".join(lines)
+
+
+def make_models(names: str, settings: list[str] | None) -> dict[str, FrequencySeverityModel]:
+    """Return the named models with their settings."""
+    chosen = MODELS if names == "all" else split_names([names.lower()])
+    models = {name: make_model(name) for name in chosen}
+    apply_settings(models, settings)
+    return models
+
+
+def apply_settings(models: dict[str, FrequencySeverityModel], settings: list[str] | None) -> None:
+    """Set each parameter on the model that it names, or on every model that has it."""
+    for setting in settings or ():
+        key, equals, text = setting.partition("=")
+        owner, _, name = key.strip().rpartition(".")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, but got '{setting}'.")
+        if owner and owner not in models:
+            raise ValueError(f"--set {setting}: '{owner}' is not among the models {list(models)}.")
+        meant = [models[owner]] if owner else list(models.values())
+        known = sorted({parameter for model in meant for parameter in model.get_params()})
+        if name not in known:
+            raise ValueError(f"There is no parameter '{name}'. There are: {', '.join(known)}.")
+        for model in meant:
+            if name in model.get_params():
+                model.set_params(**{name: _value(text.strip(), model.get_params()[name])})
+    for model in models.values():
+        check_settings(model)
+
+
+def _value(text: str, current: object) -> object:
+    """Read a Python literal, or text. A list is "a,b" or its one item, and a dict "a:1,b:2"."""
+    try:
+        value = ast.literal_eval({"true": "True", "false": "False", "none": "None"}.get(text, text))
+    except (ValueError, SyntaxError):
+        value = tuple(split_names([text])) if "," in text else text
+        if all(":" in item for item in split_names([text])) and text and not text.startswith("{"):
+            entries = (item.rsplit(":", 1) for item in split_names([text]))
+            value = {key.strip(): _value(item.strip(), None) for key, item in entries}
+    needs_list = isinstance(current, tuple) and not isinstance(value, tuple | list | str | dict)
+    return (value,) if needs_list else value

@@ -41,8 +41,7 @@ Settings = Annotated[
 
 
 Strict = Annotated[
-    bool,
-    Option("--strict", help="Refuse an unseen level, a new missing value or a wild number."),
+    bool, Option("--strict", help="Refuse an unseen level, a new missing value or a wild number.")
 ]
 
 

@@ -9,8 +9,8 @@ from scipy import special
 
 from fs_keras._common import check_choice
 from fs_keras.distributions import Binomial, NegativeBinomial
-from fs_keras.distributions._counts import COUNT_FAMILIES, CountFamily
-from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.distributions._counts import CountFamily
+from fs_keras.export._plan import FAMILY_NAMES
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._fitted import Fitted
@@ -19,7 +19,7 @@ from fs_keras.nn._assembly import Options, frequency_output, severity_output
 from fs_keras.nn._backend import Tensor, keras, ops, single_precision
 from fs_keras.nn._graph import Graph
 from fs_keras.nn._serving import number_codes, onnx_bytes, raw_inputs, text_codes
-from fs_keras.portfolio._schema import Factor
+from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._values import MISSING_LEVEL, level_key
 
 _MISSING_TEXTS = ("", "nan", "None", "<NA>")
@@ -35,10 +35,7 @@ def keras_model(
     if size_input in fit.names:
         raise ValueError(f"The feature '{size_input}' is named like an input. Rename it.")
     with single_precision():
-        types = {
-            f.name: "float32" if not isinstance(f, Factor) else _factor_type(f, takes_text)
-            for f in fit.features
-        }
+        types = {feature.name: _input_type(feature, takes_text) for feature in fit.features}
         inputs, g = raw_inputs(types | {size_input: "float32"}), Graph()
         size = ops.expand_dims(inputs[size_input], 1)
         codes = g.join(_codes(fit, inputs, g) or [size])
@@ -51,9 +48,8 @@ def keras_model(
             gamma = fit.components["severity"].gamma
             outputs["severity"] = _severity(counts, rate, means["severity"], gamma)
             outputs["cost"] = outputs["count"] * outputs["severity"]
-        return keras.Model(
-            inputs, {name: output[:, 0] for name, output in outputs.items()}, name="prices"
-        )
+        prices = {name: output[:, 0] for name, output in outputs.items()}
+        return keras.Model(inputs, prices, name="prices")
 
 
 def as_onnx(model: FrequencySeverityModel) -> bytes:
@@ -70,15 +66,15 @@ def _numbers(factor: Factor) -> dict[float, int] | None:
     """Map each value to its code, if the levels were numbers or booleans."""
     with suppress(ValueError):
         if not factor.is_text:
-            keys = (
-                "nan" if level == MISSING_LEVEL else level_key(level) for level in factor.levels
-            )
+            keys = ("nan" if text == MISSING_LEVEL else level_key(text) for text in factor.levels)
             return {float(key): code for code, key in enumerate(keys)}
     return None
 
 
-def _factor_type(factor: Factor, takes_text: bool) -> str:
-    return "float64" if _numbers(factor) is not None else "string" if takes_text else "int64"
+def _input_type(feature: Feature, takes_text: bool) -> str:
+    if not isinstance(feature, Factor):
+        return "float32"
+    return "float64" if _numbers(feature) is not None else "string" if takes_text else "int64"
 
 
 def _codes(fit: Fitted, inputs: dict[str, Tensor], g: Graph) -> list[Tensor]:
@@ -132,8 +128,8 @@ def _severity(counts: CountFamily, rate: Tensor, sizes: Tensor, gamma: float) ->
 def _trainable(
     fit: Fitted, part: str, inputs: dict[str, Tensor], log_mean: Tensor, size_input: Tensor
 ) -> keras.Model:
-    component, kinds = fit.components[part], {**COUNT_FAMILIES, **SEVERITY_FAMILIES}
-    family = next(name for name, kind in kinds.items() if kind is type(component.family))
+    component = fit.components[part]
+    family = FAMILY_NAMES[type(component.family)]
     if part == "frequency":
         output = frequency_output(log_mean, size_input, family)
     else:
@@ -141,10 +137,8 @@ def _trainable(
             column = ops.cast(ops.clip(size_input, 1, highest), "int32") - 1
             log_mean = ops.take_along_axis(log_mean, column, axis=1)
         output = severity_output(log_mean + component.gamma, size_input, bool(component.gamma))
-    model, values = (
-        keras.Model(inputs, output, name=part),
-        vars(component.family) | {"gamma": component.gamma},
-    )
+    model = keras.Model(inputs, output, name=part)
+    values = vars(component.family) | {"gamma": component.gamma}
     for layer in model.layers:
         if layer.name in values:
             layer.value = max(values[layer.name], -np.inf if layer.name == "gamma" else 1e-9)

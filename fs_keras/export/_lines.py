@@ -10,9 +10,8 @@ import numpy as np
 from xlsxwriter.utility import xl_rowcol_to_cell
 
 from fs_keras._atomic import PathLike
-from fs_keras.export._long_table import COLUMNS
-from fs_keras.export._plan import Key, Setting
-from fs_keras.export._sheets import BASE_SHEET, HEADER_ROW
+from fs_keras.export._plan import COLUMNS, Key, Setting
+from fs_keras.export._workbook import BASE_SHEET, HEADER_ROW
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.tariff._cell_statistics import FIGURES, UNSEEN_LEVEL
@@ -72,16 +71,14 @@ def read_long_table(path: PathLike) -> Contents:
     numeric = [name for name in COLUMNS if name in FIGURES or name.startswith(("from", "below"))]
     numbers = file.numbers.read({name: cells[name] for name in numeric})
     contents = Contents()
-    for position, (line, texts) in enumerate(
-        zip(cells.index, cells.to_dict("records"), strict=True)
-    ):
+    records = zip(cells.index, cells.to_dict("records"), strict=True)
+    for position, (line, texts) in enumerate(records):
         row = {}
         for name in COLUMNS:
             value = numbers[name][0][position] if name in numbers else np.nan
             text = re.sub(r"^'(?=\s*[=+\-@]|[\t\r])", "", texts[name])
-            row[name] = Cell(
-                text if np.isnan(value) else value, f"Line {line}, column '{name}', of '{path}'"
-            )
+            place = f"Line {line}, column '{name}', of '{path}'"
+            row[name] = Cell(text if np.isnan(value) else value, place)
         part = row["part"].text
         if part == "setting":
             values = (row[name].optional() for name in ("relativity", "from_1", "below_1"))
@@ -93,14 +90,11 @@ def read_long_table(path: PathLike) -> Contents:
         else:
             axes = [axis for axis in (1, 2) if row[f"feature_{axis}"].text]
             keys = tuple(_long_key(row, axis) for axis in axes)
-            places = tuple(
-                row[f"{'from' if k.kind == 'band' else 'level'}_{a}"].place
-                for a, k in enumerate(keys, 1)
-            )
-            name_of_table = (part, *(row[f"feature_{axis}"].text for axis in axes))
-            contents.tables.setdefault(name_of_table, []).append(
-                Line(keys, places, [row[n] for n in FIGURES])
-            )
+            fields = ["from" if key.kind == "band" else "level" for key in keys]
+            places = tuple(row[f"{name}_{axis}"].place for axis, name in enumerate(fields, 1))
+            table = (part, *(row[f"feature_{axis}"].text for axis in axes))
+            figures = [row[name] for name in FIGURES]
+            contents.tables.setdefault(table, []).append(Line(keys, places, figures))
     return contents
 
 
@@ -119,47 +113,42 @@ def _long_key(row: dict[str, Cell], axis: int) -> Key:
 
 def read_workbook(path: PathLike) -> Contents:
     """Read the workbook form. Sheets that are not headed as tables are left alone."""
-    sheets = {
-        name: [
-            [
-                Cell(value, f"Cell {xl_rowcol_to_cell(r, c)} of sheet '{name}'")
-                for c, value in enumerate([*row, *[""] * 10])
-            ]
-            for r, row in enumerate(rows)
-        ]
-        for name, rows in TableFile(path, []).sheets().items()
-    }
+    sheets = {name: _cells(name, rows) for name, rows in TableFile(path, []).sheets().items()}
     if BASE_SHEET not in sheets:
         raise ValueError(f"'{path}' is not an exported tariff: it has no sheet '{BASE_SHEET}'.")
     contents, in_settings = Contents(), False
     for row in sheets.pop(BASE_SHEET):
         if in_settings and row[0].text:
-            contents.settings.append(
-                Setting(row[0].text, row[1].text, *(c.optional() for c in row[2:5]))
-            )
+            values = (cell.optional() for cell in row[2:5])
+            contents.settings.append(Setting(row[0].text, row[1].text, *values))
         elif row[0].text in MEASURE_OF:
             contents.base_rates[row[0].text] = row[1].positive()
         in_settings |= row[0].text == "Setting"
     for name, rows in sheets.items():
-        top = next(
-            (r for r, row in enumerate(rows) if "Relativity" in [c.text for c in row[2:5:2]]), None
-        )
+        headed = (r for r, row in enumerate(rows) if "Relativity" in (row[2].text, row[4].text))
+        top = next(headed, None)
         if top is not None and top >= HEADER_ROW - 2 and name != "Calculator":
             if rows[0][0].text not in MEASURE_OF:
                 raise ValueError(f"{rows[0][0].place} must be frequency or severity.")
             axes = range([cell.text for cell in rows[top]].index("Relativity") // 2)
             key = (rows[0][0].text, *(rows[top - 1][2 * axis].text for axis in axes))
-            contents.tables.setdefault(key, []).extend(
-                _sheet_lines(rows[top], rows[top + 1 :], axes)
-            )
+            lines = _sheet_lines(rows[top], rows[top + 1 :], axes)
+            contents.tables.setdefault(key, []).extend(lines)
     return contents
+
+
+def _cells(sheet: str, rows: list[list]) -> list[list[Cell]]:
+    def cell(value: object, row: int, column: int) -> Cell:
+        return Cell(value, f"Cell {xl_rowcol_to_cell(row, column)} of sheet '{sheet}'")
+
+    padded = ([*row, *[""] * 10] for row in rows)
+    return [[cell(value, r, c) for c, value in enumerate(row)] for r, row in enumerate(padded)]
 
 
 def _sheet_lines(header: list[Cell], rows: list[list[Cell]], axes: range) -> Iterator[Line]:
     lists = iter(column for column, cell in enumerate(header) if cell.text == "Level")
-    groups = {
-        axis: _groups(rows, next(lists, -2)) for axis in axes if header[2 * axis].text == "Group"
-    }
+    factors = [axis for axis in axes if header[2 * axis].text == "Group"]
+    groups = {axis: _groups(rows, next(lists, -2)) for axis in factors}
     used = {axis: {row[2 * axis].text for row in rows} for axis in groups}
     for axis, members in groups.items():
         for group, (place, _) in members.items():
@@ -177,11 +166,8 @@ def _sheet_lines(header: list[Cell], rows: list[list[Cell]], axes: range) -> Ite
                 keys.append(Key("levels", levels=tuple(levels), group=first.text))
             else:
                 keys.append(Key("band", first.number(-np.inf), second.number(np.inf)))
-        yield Line(
-            tuple(keys),
-            tuple(row[2 * axis].place for axis in axes),
-            row[start : start + len(FIGURES)],
-        )
+        places = tuple(row[2 * axis].place for axis in axes)
+        yield Line(tuple(keys), places, row[start : start + len(FIGURES)])
 
 
 def _groups(rows: list[list[Cell]], column: int) -> dict[str, tuple[str, list[str]]]:

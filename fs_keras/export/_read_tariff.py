@@ -14,7 +14,7 @@ from fs_keras.distributions import Binomial
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.export._lines import Contents, Line, read_long_table, read_workbook
-from fs_keras.export._plan import FIXED_SETTINGS, Key, Setting
+from fs_keras.export._plan import FIXED_SETTINGS, Key, Setting, ranges_in
 from fs_keras.models import Tariff
 from fs_keras.models.fitting._nil_claims import NilOdds
 from fs_keras.models.pricing._part import Part
@@ -41,16 +41,13 @@ def read_tariff(path: PathLike) -> Tariff:
     contents = read_workbook(path) if is_workbook else read_long_table(path)
     for part in {"frequency", *(name[0] for name in contents.tables)} - set(contents.base_rates):
         raise ValueError(f"'{path}' has no base rate for {part}.")
-    features, settings = (
-        _features(contents),
-        {setting.name: setting for setting in contents.settings},
-    )
+    features = _features(contents)
+    settings = {setting.name: setting for setting in contents.settings}
     tables = {name: _table(name[1:], lines, features) for name, lines in contents.tables.items()}
     for table in tables.values():
         for axis, banding in enumerate(table.bandings):
-            features[banding.column] = _with_missing(
-                features[banding.column], banding, np.moveaxis(table.relativities, axis, 0)
-            )
+            by_row = np.moveaxis(table.relativities, axis, 0)
+            features[banding.column] = _with_missing(features[banding.column], banding, by_row)
 
     parts, options = {}, {}
     for part, rate in contents.base_rates.items():
@@ -66,12 +63,10 @@ def read_tariff(path: PathLike) -> Tariff:
     texts = {name: setting.text for name, setting in settings.items()}
     fixed = {part: texts[name] for part, name in FIXED_SETTINGS.items() if name in texts}
     exposure, names = texts.get("exposure column"), [feature.name for feature in features]
-    roles = Roles(
-        list(dict.fromkeys(filter(None, [*names, exposure, *fixed.values()]))), exposure, fixed
-    )
-    model = Tariff(
-        exposure_column=exposure, fixed=fixed if "severity" in fixed else fixed.get("frequency")
-    )
+    columns = list(dict.fromkeys(filter(None, [*names, exposure, *fixed.values()])))
+    roles = Roles(columns, exposure, fixed)
+    fixed_setting = fixed if "severity" in fixed else fixed.get("frequency")
+    model = Tariff(exposure_column=exposure, fixed=fixed_setting)
     parts, tails = {name: parts[name] for name in MEASURE_OF if name in parts}, Tails()
     if (nil := settings.get("nil share")) is not None:
         check_number("nil share", nil.value, "(0, 1)")
@@ -87,18 +82,15 @@ def _features(contents: Contents) -> list[Feature]:
     for (_, *names), lines in contents.tables.items():
         for axis, name in enumerate(names):
             keys.setdefault(name, []).extend(line.keys[axis] for line in lines)
-    ranges = {
-        setting.text: setting for setting in contents.settings if setting.name.startswith("range")
-    }
+    ranges = ranges_in(contents.settings)
     features: list[Feature] = []
     for name, feature_keys in keys.items():
         if levels := list(dict.fromkeys(level for key in feature_keys for level in key.levels)):
             features.append(Factor(name, levels))
             continue
         # An edited edge may lie beyond the training range, which must then reach it.
-        edges = [
-            end for key in feature_keys for end in (key.low, key.high) if np.isfinite(end)
-        ] or [0.0]
+        ends = [end for key in feature_keys for end in (key.low, key.high)]
+        edges = [end for end in ends if np.isfinite(end)] or [0.0]
         stated = ranges.get(name, Setting("range with gaps", name, 0.0, -1e300, 1e300))
         low = min(float(stated.low or 0), float(np.nextafter(min(edges), -np.inf)))
         high, has_missing = max(float(stated.high or 0), *edges), stated.name != "range"
@@ -111,11 +103,8 @@ def _with_missing(feature: Feature, banding: Banding, relativities: Array) -> Fe
     if isinstance(feature, Factor):
         return feature
     missing, median = banding.row(np.tile([[np.nan], [feature.median]], banding.column + 1))
-    return (
-        replace(feature, has_missing=True)
-        if np.any(relativities[missing] != relativities[median])
-        else feature
-    )
+    is_edited = np.any(relativities[missing] != relativities[median])
+    return replace(feature, has_missing=True) if is_edited else feature
 
 
 def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -> RatingTable:
@@ -124,9 +113,7 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
     shape = [max(slot for covered in slots.values() for slot in covered) + 1 for slots, _ in axes]
     figures, owner = np.full((6, *shape), np.nan), np.full(shape, -1)
     for number, line in enumerate(lines):
-        cells = list(
-            product(*(slots[key] for key, (slots, _) in zip(line.keys, axes, strict=True)))
-        )
+        cells = product(*(slots[key] for key, (slots, _) in zip(line.keys, axes, strict=True)))
         values = [line.figures[0].positive(), *(cell.optional() for cell in line.figures[1:])]
         for position, cell in enumerate(cells):
             if owner[cell] >= 0:
@@ -147,15 +134,10 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
         rows = np.arange(shape[axis])
         if edges is None:
             # Levels are one group while they share its name and its relativities.
-            group = {
-                slot: key.group if key.levels else None
-                for key, covered in slots.items()
-                for slot in covered
-            }
+            group = {at: key.group if key.levels else None for key in slots for at in slots[key]}
             values_of = np.moveaxis(figures[0], axis, 0)
-            rows = pd.factorize(
-                pd.Series([(group[r], values_of[r].tobytes()) for r in rows.tolist()])
-            )[0]
+            identities = [(group[row], values_of[row].tobytes()) for row in rows.tolist()]
+            rows = pd.factorize(pd.Series(identities))[0]
             ordered = np.argsort(rows, kind="stable")
             starts = np.unique(rows[ordered], return_index=True)[1]
             figures = np.fmax.reduceat(figures.take(ordered, axis + 1), starts, axis + 1)
@@ -179,10 +161,8 @@ def _slots(
 ) -> tuple[dict[Key, list[int]], Array | None]:
     """Return the slots that each key covers, and a number's edges."""
     places = {line.keys[axis]: line.key_places[axis] for line in reversed(lines)}
-    kinds, start = (
-        ("levels", "unseen") if isinstance(feature, Factor) else ("band", "missing"),
-        lines[0].key_places[axis],
-    )
+    kinds = ("levels", "unseen") if isinstance(feature, Factor) else ("band", "missing")
+    start = lines[0].key_places[axis]
     for key, place in places.items():
         if key.kind not in kinds:
             raise ValueError(

@@ -45,22 +45,16 @@ def _condition(name: str, key: Key, known: set[str]) -> str:
     if key.kind == "missing":
         return f"{_column(name)} IS NULL OR {_as_text(name)} = ''"
     # Databases write booleans and whole floats in ways of their own.
-    others = [
-        spelling
-        for level in key.levels
-        for spelling in _other_spellings(level)
-        if spelling not in known
-    ]
+    spellings = (spelling for level in key.levels for spelling in _other_spellings(level))
+    others = [spelling for spelling in spellings if spelling not in known]
     quoted = ", ".join("'" + level.replace("'", "''") + "'" for level in (*key.levels, *others))
-    return f"{_as_text(name)} IN ({quoted})" + f" OR {_column(name)} IS NULL" * (
-        MISSING_LEVEL in key.levels
-    )
+    or_null = f" OR {_column(name)} IS NULL" * (MISSING_LEVEL in key.levels)
+    return f"{_as_text(name)} IN ({quoted}){or_null}"
 
 
 def _other_spellings(level: str) -> tuple[str, ...]:
-    return (
-        (f"{level}.0",) if re.fullmatch("-?(0|[1-9][0-9]*)", level) else _SPELLINGS.get(level, ())
-    )
+    is_whole = re.fullmatch("-?(0|[1-9][0-9]*)", level)
+    return (f"{level}.0",) if is_whole else _SPELLINGS.get(level, ())
 
 
 def _column(name: str) -> str:
