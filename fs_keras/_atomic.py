@@ -23,7 +23,6 @@ def check_writable(path: PathLike) -> Path:
 
 
 def refuse_overwriting(output: PathLike, *inputs: PathLike | None) -> None:
-    """Refuse an output that is one of the inputs."""
     if any(path is not None and Path(path).resolve() == Path(output).resolve() for path in inputs):
         raise ValueError(f"Writing '{output}' would overwrite an input file. Choose another name.")
 

@@ -15,7 +15,6 @@ Seed = int | np.random.Generator | np.random.RandomState | None
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
-    """Refuse a value that is not one of `choices`."""
     if value not in list(choices):
         expected = ", ".join(map(repr, choices))
         raise ValueError(f"`{name}` must be one of {expected}, but is {value!r}.")

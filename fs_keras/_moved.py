@@ -9,6 +9,7 @@ from types import ModuleType
 # Each module, with the names that it has had. All are relative to the package.
 _EARLIER_NAMES = {
     "_read_options": "portfolio._reading",
+    "comparison._harness": "comparison._cluster",
     "distributions._piecewise_linear": "distributions._polygon",
     "models.core._base": "models._base",
     "models.credibility._claims_history": "models._experience models.credibility._experience",

@@ -100,7 +100,6 @@ def open_model(path: Path, strict: bool = False) -> FrequencySeverityModel:
 
 
 def connect(address: str) -> "Client":
-    """Return a Dask client."""
     try:
         from distributed import Client
     except ImportError as error:
@@ -124,7 +123,6 @@ def _summary(book: Portfolio) -> str:
 
 
 def make_models(names: str, settings: list[str] | None) -> dict[str, FrequencySeverityModel]:
-    """Return the named models with their settings."""
     chosen = MODELS if names == "all" else split_names([names.lower()])
     models = {name: make_model(name) for name in chosen}
     apply_settings(models, settings)

@@ -26,14 +26,11 @@ def band_experience(
     """
     size = len(labels)
     columns = {"actual": actual, "expected": expected, **others}
-    table = pd.DataFrame(
-        {name: np.bincount(band, values, size) for name, values in columns.items()}
-    )
+    table = pd.DataFrame({name: np.bincount(band, columns[name], size) for name in columns})
     residual = actual - expected * (table.actual / table.expected.clip(1e-300)).to_numpy()[band]
     squares = squares_by_band(residual, band, size, groups)
-    unit = np.maximum(
-        squares / table.actual.clip(1e-300), squares.sum() / max(actual.sum(), 1e-300)
-    )
+    in_the_book = squares.sum() / max(actual.sum(), 1e-300)
+    unit = np.maximum(squares / table.actual.clip(1e-300), in_the_book)
     unit = unit.clip(lower=1e-12 if actual.any() else 1)
     table.insert(1, "low", unit * np.nan_to_num(stats.gamma.ppf(0.025, table.actual / unit)))
     table.insert(2, "high", unit * stats.gamma.ppf(0.975, table.actual / unit + 1))

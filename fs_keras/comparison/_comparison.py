@@ -81,9 +81,8 @@ def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: i
     test = portfolio.take(split.fold_of_row >= 0)
     unscored = split.fold_of_row < 0
     caps = cappings(portfolio.y[unscored] if unscored.any() else portfolio.y)
-    predictions = {
-        n: out_of_sample(model_runs)[0].set_axis(test.X.index) for n, model_runs in finished.items()
-    }
+    first_seed = {name: out_of_sample(model_runs)[0] for name, model_runs in finished.items()}
+    predictions = {name: table.set_axis(test.X.index) for name, table in first_seed.items()}
     target = "cost" if any("cost" in table for table in predictions.values()) else "count"
     prices = {name: table[target] for name, table in predictions.items() if target in table}
     losses = caps["cost"](test.y.amount.to_numpy()) if target == "cost" else test.y["count"]
@@ -91,14 +90,11 @@ def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: i
         name: list(dict.fromkeys(message for run in model_runs for message in run.warnings))
         for name, model_runs in by_name.items()
     }
+    models = {name: model_runs[0].model for name, model_runs in finished.items()}
     return Comparison(
         table=leaderboard(finished, errors, test, caps),
         gini=gini_matrix(losses, prices, groups=test.group) if prices and losses.any() else None,
-        models={
-            name: model_runs[0].model
-            for name, model_runs in finished.items()
-            if not isinstance(model_runs[0].model, CurrentPremium)
-        },
+        models={n: model for n, model in models.items() if not isinstance(model, CurrentPremium)},
         predictions=predictions,
         portfolio=portfolio,
         test=test,
@@ -119,11 +115,9 @@ def library_versions() -> dict[str, str]:
     """Return the versions that a result depends on."""
     versions = {"python": platform.python_version(), "fs_keras": __version__}
     for name in _LIBRARIES:
-        for found in (
-            *metadata.distributions(name=f"{name}-cpu"),
-            *metadata.distributions(name=name),
-        ):
-            versions[name] = found.version
+        for package in (f"{name}-cpu", name):
+            for found in metadata.distributions(name=package):
+                versions[name] = found.version
     return versions
 
 

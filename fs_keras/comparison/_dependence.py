@@ -66,15 +66,8 @@ def dependence_test(
     deviances = [unit_deviance(average, t.severity.to_numpy()[claimed], 2) for t in tables]
     squares = np.array([(amount - table.cost.to_numpy()) ** 2 for table in tables])
     squares /= squares[0].mean()
-    return DependenceTest(
-        gamma,
-        error,
-        float(2 * special.ndtr(-abs(gamma) / error)),
-        paired_difference(
-            deviances[0],
-            deviances[1],
-            count[claimed],
-            groups=None if group is None else group[claimed],
-        ),
-        paired_difference(squares[0], squares[1], groups=group),
-    )
+    p_value = float(2 * special.ndtr(-abs(gamma) / error))
+    claimants = None if group is None else group[claimed]
+    severity_gain = paired_difference(deviances[0], deviances[1], count[claimed], groups=claimants)
+    cost_gain = paired_difference(squares[0], squares[1], groups=group)
+    return DependenceTest(gamma, error, p_value, severity_gain, cost_gain)

@@ -1,14 +1,14 @@
-"""Running a comparison."""
+"""Running a comparison, here or on a Dask cluster."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sklearn.base import BaseEstimator
 
 from fs_keras._common import check_number
 from fs_keras._progress import progress
-from fs_keras.comparison._cluster import run_on_cluster
 from fs_keras.comparison._comparison import Comparison, collect
 from fs_keras.comparison._runs import PREMIUM, CurrentPremium, Run, Task, run_task
 from fs_keras.comparison._splits import Split, choose_split
@@ -80,7 +80,7 @@ def compare(
     if client is None:
         runs = _run_here(tasks, portfolio, split)
     else:
-        runs = run_on_cluster(client, tasks, portfolio, split)
+        runs = _run_on_cluster(client, tasks, portfolio, split)
     return collect(runs, portfolio, split, random_state)
 
 
@@ -97,3 +97,41 @@ def _run_here(tasks: list[Task], portfolio: Portfolio, split: Split) -> list[Run
 def _first_seed(model: BaseEstimator, default: int) -> int:
     seed = getattr(model, "random_state", None)
     return int(seed if isinstance(seed, Integral) else default)
+
+
+def _run_on_cluster(
+    client: "Client", tasks: list[Task], portfolio: Portfolio, split: Split
+) -> list[Run]:
+    """Return the runs in the order of the tasks. Dask repeats what a lost worker was doing."""
+    from distributed import as_completed
+
+    # Scattered data dies with its workers. As a task's result, the scheduler can make it again.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        data = client.submit(_Shipment(portfolio, split), pure=False)
+    submitted = (client.submit(_run, _Shipment(task), data, pure=False) for task in tasks)
+    futures = {future: position for position, future in enumerate(submitted)}
+    runs = {}
+    with progress("Comparing models on the cluster", len(tasks)) as advance:
+        for future in as_completed(futures, loop=client.loop):
+            position = futures[future]
+            try:
+                runs[position] = future.result()
+            except Exception as error:  # such as a fit that killed several workers in turn
+                runs[position] = Run(tasks[position], error=f"{type(error).__name__}: {error}")
+            advance()
+    return [runs[position] for position in range(len(tasks))]
+
+
+class _Shipment:
+    """Objects that Dask passes on whole, where it would look inside a tuple for more tasks."""
+
+    def __init__(self, *contents: Any) -> None:
+        self.contents = contents
+
+    def __call__(self) -> "_Shipment":
+        return self
+
+
+def _run(task: _Shipment, data: _Shipment) -> Run:
+    return run_task(*task.contents, *data.contents)

@@ -18,7 +18,6 @@ class Capping:
 
     @classmethod
     def of(cls, amounts: Array, weight: Array | float = 1.0) -> "Capping":
-        """Take both from these amounts."""
         if not np.any(amounts > 0):
             return cls(np.inf, 1.0)
         cap = float(np.quantile(amounts[amounts > 0], _LEVEL))

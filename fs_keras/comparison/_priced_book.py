@@ -42,7 +42,6 @@ class PricedBook:
 
     @classmethod
     def of(cls, fit: Fitted, book: Portfolio) -> "PricedBook":
-        """Price the book."""
         exposure, count = book.exposure.to_numpy(), book.y["count"].to_numpy(float)
         logs = fit.pricing.log_means(fit.encode(book))
         price = fit.pricing.price(fit.measures[-1], logs, exposure)

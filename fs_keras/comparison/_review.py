@@ -8,11 +8,9 @@ import pandas as pd
 from fs_keras._atomic import PathLike
 from fs_keras._common import Array, check_number, listed
 from fs_keras._warnings import warn, warning_once
-from fs_keras.comparison import _dislocation as moves
-from fs_keras.comparison._alerts import WHOLE_BOOK, mix_and_alerts
 from fs_keras.comparison._large_losses import Capping
-from fs_keras.comparison._lift import gini_table, loss_ratios
-from fs_keras.comparison._monitoring import experience, score_parts
+from fs_keras.comparison._monitoring import WHOLE_BOOK, experience, mix_and_alerts, score_parts
+from fs_keras.comparison._price_change import against_current
 from fs_keras.comparison._priced_book import PricedBook, by_feature
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
@@ -113,9 +111,7 @@ def review(
         _warn_of_the_basis(fit, priced, bool(rivals))
 
     mix, alerts = mix_and_alerts(priced, fit)
-    by_factor = {
-        bands.name: experience(priced, place, bands.labels) for bands, place in priced.banded
-    }
+    by_factor = {bands.name: experience(priced, at, bands.labels) for bands, at in priced.banded}
     return Review(
         model,
         portfolio,
@@ -128,7 +124,7 @@ def review(
         mix=mix,
         score=score_parts(priced),
         alerts=alerts,
-        **(_against_current(priced, rivals, cap) if rivals else {}),
+        **(against_current(priced, rivals, cap) if rivals else {}),
     )
 
 
@@ -162,28 +158,3 @@ def _warn_of_the_basis(fit: Fitted, priced: PricedBook, has_rival: bool) -> None
     has_money = "cost" in fit.measures or priced.book.premium is not None
     if has_rival and has_money and "cost" not in priced.measures:
         warn("The book or the model has no amounts, so prices are judged on claim counts alone.")
-
-
-def _against_current(
-    priced: PricedBook, rivals: dict[str, Array], cap: float
-) -> dict[str, pd.DataFrame]:
-    if not priced.loss.any():
-        raise ValueError("Every amount is 0, so prices cannot be compared.")
-    current, book = next(iter(rivals.values())), priced.book
-    new = priced.price * current.sum() / priced.price.sum()
-    capped, effects = moves.capped_prices(new, current, cap), moves.causes(priced, new, current)
-    columns = {"current": current, "new": new, "change": new / current - 1}
-    columns |= {"capped": capped, "capped_change": capped / current - 1}
-    prices = pd.DataFrame(columns, book.X.index)
-    if book.ids is not None:
-        prices = pd.concat([book.ids.drop(columns=list(columns), errors="ignore"), prices], axis=1)
-    return {
-        "gini": gini_table(priced, rivals),
-        "loss_ratios": loss_ratios(priced, new, current),
-        "changes": moves.change_distribution(new, current),
-        "changes_by_factor": moves.changes_by_factor(priced, new, current),
-        "largest_moves": moves.largest_moves(priced, prices, effects),
-        "drivers": moves.drivers(effects),
-        "caps": moves.cap_costs(priced, new, current, cap),
-        "prices": prices,
-    }

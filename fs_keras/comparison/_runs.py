@@ -96,9 +96,8 @@ def _predict(model: BaseEstimator, test: Portfolio) -> pd.DataFrame:
         cost, count = model.predict_distribution(test.X, test.exposure), test.y["count"].clip(1)
         table = pd.DataFrame({"count": cost.count_family.mean(cost.rate)})
         table = table.assign(severity=cost.severity(count), cost=cost.mean())
-    usable = np.isfinite(table).all(axis=1) & (
-        (table > 0).all(axis=1) | (test.exposure.values == 0)
-    )
+    is_positive = (table > 0).all(axis=1) | (test.exposure.values == 0)
+    usable = np.isfinite(table).all(axis=1) & is_positive
     if not usable.all():
         raise ValueError(f"{np.sum(~usable):,} predictions are zero or not finite.")
     return table

@@ -49,9 +49,7 @@ def leaderboard(
     predictions = {name: out_of_sample(model_runs) for name, model_runs in runs.items()}
     table: dict[str, dict[str, object]] = {name: {} for name in runs}
     for score_name, score in _scores(test).items():
-        able = {
-            name: tables for name, tables in predictions.items() if score.prediction in tables[0]
-        }
+        able = {name: seeds for name, seeds in predictions.items() if score.prediction in seeds[0]}
         groups = None if test.group is None else test.group[score.rows]
         columns = _against_best(able, score, groups)
         if score_name in caps:
@@ -59,10 +57,7 @@ def leaderboard(
             for name, steady in _against_best(able, capped, groups).items():
                 plain = columns[name]
                 columns[name] = steady | {key: plain[key] for key in ("deviance", "seed_spread")}
-                columns[name] |= {
-                    "capped_deviance": steady["deviance"],
-                    "uncapped_gap": plain["gap"],
-                }
+                columns[name].update(capped_deviance=steady["deviance"], uncapped_gap=plain["gap"])
         for name, row in columns.items():
             table[name] |= {f"{score_name}_{column}": value for column, value in row.items()}
     for name, model_runs in runs.items():
@@ -114,19 +109,13 @@ def _against_best(
     predictions: dict[str, list[pd.DataFrame]], score: _Score, groups: pd.Series | None
 ) -> dict[str, dict[str, object]]:
     """Compare the models' losses, averaged over their seeds."""
-    by_seed = {
-        name: np.array(list(map(score.losses, tables))) for name, tables in predictions.items()
-    }
-    weight = score.weight
-    deviances = {
-        name: np.average(losses, axis=1, weights=weight) for name, losses in by_seed.items()
-    }
+    by_seed = {name: np.array([*map(score.losses, tables)]) for name, tables in predictions.items()}
+    deviances = {name: np.average(losses, 1, score.weight) for name, losses in by_seed.items()}
     best = min(deviances, key=lambda name: deviances[name].mean(), default="")
     columns = {}
     for name, losses in by_seed.items():
-        excess = paired_difference(
-            losses.mean(axis=0), by_seed[best].mean(axis=0), weight, groups=groups
-        )
+        mean, least = losses.mean(axis=0), by_seed[best].mean(axis=0)
+        excess = paired_difference(mean, least, score.weight, groups=groups)
         # Two fits of one model differ by rounding, which is no evidence however steady it is.
         is_worse = excess.low > 1e-9 * deviances[best].mean()
         columns[name] = {
@@ -141,10 +130,8 @@ def _against_best(
 
 
 def _price_columns(predictions: pd.DataFrame, test: Portfolio) -> dict[str, object]:
-    actual, expected = (
-        test.y["amount" if "cost" in predictions else "count"],
-        predictions.iloc[:, -1],
-    )
+    actual = test.y["amount" if "cost" in predictions else "count"]
+    expected = predictions.iloc[:, -1]
     return {
         "actual_over_expected": actual_over_expected(actual, expected),
         "gini": gini(actual, expected, test.exposure).index if actual.any() else np.nan,

@@ -31,7 +31,6 @@ class Split:
 def choose_split(
     portfolio: Portfolio, folds: int | None, test_size: float | None, test: str | None, seed: int
 ) -> Split:
-    """Read `compare`'s arguments."""
     check_choice("test", test, (None, "latest", "rolling"))
     given = {"folds": folds, "test_size": test_size, "test": test}
     if len(named := [name for name, value in given.items() if value is not None]) > 1:
@@ -47,9 +46,8 @@ def choose_split(
     if held_out.all() or not held_out.any():
         raise ValueError(f"{len(portfolio)} policies are too few to split{whole}.")
     kind, whole = ("the standard", "") if held_out is portfolio.test_rows else ("a random", whole)
-    return Split(
-        held_out.astype(np.int32) - 1, f"{kind} test set of {held_out.sum():,} policies{whole}"
-    )
+    description = f"{kind} test set of {held_out.sum():,} policies{whole}"
+    return Split(held_out.astype(np.int32) - 1, description)
 
 
 def _by_period(portfolio: Portfolio, is_rolling: bool) -> Split:
@@ -59,9 +57,6 @@ def _by_period(portfolio: Portfolio, is_rolling: bool) -> Split:
     if len(labels) < 2:
         raise ValueError(f"There is only the period {labels[0]}, so none is later.")
     first = 1 if is_rolling else len(labels) - 1
-    description = (
-        f"each period from {labels[1]} to {labels[-1]}, after a fit on those before it"
-        if is_rolling
-        else f"the latest period, {labels[-1]}"
-    )
+    rolling = f"each period from {labels[1]} to {labels[-1]}, after a fit on those before it"
+    description = rolling if is_rolling else f"the latest period, {labels[-1]}"
     return Split(np.maximum(codes - first, -1).astype(np.int32), description, is_forward=True)

@@ -14,7 +14,7 @@ import pandas as pd
 from fs_keras._atomic import PathLike
 from fs_keras._common import check_choice
 from fs_keras.datasets._sources import Source, load_table
-from fs_keras.files.tables._r_data import read_r_table
+from fs_keras.files.tables._r_and_sas import read_r_table
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import require_columns
 
@@ -74,9 +74,8 @@ def load_meps2004() -> Portfolio:
 
     flags = ["female", "eth_hisp", "anylim", "ins_mcare", "ins_mcaid", "ins_unins", "ins_dent"]
     X = people[["age", "famsize", "lninc", "mcs12", "pcs12"]].join(people[flags].astype(float) == 1)
-    X = X.assign(
-        race=factor("race_", "wh"), education=factor("ed_", "less"), region=factor("reg_", "ne")
-    )
+    X = X.assign(race=factor("race_", "wh"), education=factor("ed_", "less"))
+    X = X.assign(region=factor("reg_", "ne"))
     notes = (
         f"US outpatient visits, 2004. {_CREDIT}",
         "People aged 18 to 64 are kept, and events without a known cost are left out.",

@@ -7,7 +7,7 @@ import pandas as pd
 
 from fs_keras._common import Array, check_choice
 from fs_keras.datasets._sources import Source, load_table
-from fs_keras.files.tables._r_data import read_r_table
+from fs_keras.files.tables._r_and_sas import read_r_table
 from fs_keras.portfolio import Portfolio
 
 _REPOSITORY = "dutangc/CASdatasets"
@@ -76,14 +76,10 @@ def load_fremtpl2(features: str = "raw") -> Portfolio:
         f"{np.sum(kept.Exposure > 1):,} exposures above 1 are capped at 1.",
     )
     X = kept.drop(columns=["IDpol", "ClaimNb", "Exposure", "count", "amount"])
-    return Portfolio(
-        X if features == "raw" else _glm1_features(X),
-        kept[["count", "amount"]],
-        kept.Exposure.clip(upper=1),
-        name="fremtpl2",
-        notes=notes,
-        test_rows=~r_sample(len(kept), round(0.9 * len(kept)), seed=500),
-    )
+    X = X if features == "raw" else _glm1_features(X)
+    y, exposure = kept[["count", "amount"]], kept.Exposure.clip(upper=1)
+    is_test = ~r_sample(len(kept), round(0.9 * len(kept)), seed=500)
+    return Portfolio(X, y, exposure, name="fremtpl2", notes=notes, test_rows=is_test)
 
 
 def load_bemtpl97() -> Portfolio:
@@ -93,13 +89,9 @@ def load_bemtpl97() -> Portfolio:
     163212
     """
     table = load_table(_BELGIAN, read_r_table).astype({"postcode": "category"})
-    return Portfolio(
-        table.drop(columns=["id", "expo", "claim", "nclaims", "amount", "average"]),
-        table[["nclaims", "amount"]],
-        table.expo,
-        name="bemtpl97",
-        notes=(f"Belgian motor third-party liability, 1997. {_CREDIT}", "No row is changed."),
-    )
+    X = table.drop(columns=["id", "expo", "claim", "nclaims", "amount", "average"])
+    notes = (f"Belgian motor third-party liability, 1997. {_CREDIT}", "No row is changed.")
+    return Portfolio(X, table[["nclaims", "amount"]], table.expo, name="bemtpl97", notes=notes)
 
 
 def load_ausprivauto() -> Portfolio:
@@ -109,13 +101,10 @@ def load_ausprivauto() -> Portfolio:
     67856
     """
     table = load_table(_AUSTRALIAN, read_r_table)
-    return Portfolio(
-        table.drop(columns=["Exposure", "ClaimOcc", "ClaimNb", "ClaimAmount"]),
-        table[["ClaimNb", "ClaimAmount"]],
-        table.Exposure,
-        name="ausprivauto",
-        notes=(f"Australian private motor, 2004 and 2005. {_CREDIT}", "No row is changed."),
-    )
+    X = table.drop(columns=["Exposure", "ClaimOcc", "ClaimNb", "ClaimAmount"])
+    y = table[["ClaimNb", "ClaimAmount"]]
+    notes = (f"Australian private motor, 2004 and 2005. {_CREDIT}", "No row is changed.")
+    return Portfolio(X, y, table.Exposure, name="ausprivauto", notes=notes)
 
 
 def r_sample(rows: int, size: int, seed: int) -> Array:

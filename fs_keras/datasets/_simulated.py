@@ -68,21 +68,14 @@ def simulate_motor(
         }
     )
     exposure = np.minimum(rng.uniform(0.05, 1.6, policies), 1).round(2)
-    truth = true_motor_cost(
-        X,
-        exposure,
-        gamma=gamma,
-        zero_inflation=zero_inflation,
-        dispersion=dispersion,
-        frequency=frequency,
-    )
+    parameters = {"gamma": gamma, "zero_inflation": zero_inflation, "dispersion": dispersion}
+    truth = true_motor_cost(X, exposure, frequency=frequency, **parameters)
     count = truth.count_family.sample(truth.rate, rng)
     amount, claimed = np.zeros(policies), count > 0
     mean = truth.severity(count)[claimed]
     amount[claimed] = count[claimed] * truth.severity_family.sample(mean, count[claimed], rng)
-    note = (
-        f"The data is simulated, with γ = {gamma:g}, π = {zero_inflation:g} and φ = {dispersion:g}."
-    )
+    values = f"γ = {gamma:g}, π = {zero_inflation:g} and φ = {dispersion:g}"
+    note = f"The data is simulated, with {values}."
     y = pd.DataFrame({"count": count, "amount": amount})
     return Portfolio(X, y, exposure, name="simulated motor", notes=(note,))
 
@@ -104,9 +97,7 @@ def true_motor_cost(
     """
     check_number("frequency", frequency, "(0, inf)")
     counts = ZeroInflatedPoisson(zero_inflation)
-    age, vehicle_age, malus = (
-        X[name].to_numpy(float) for name in ("driver_age", "vehicle_age", "bonus_malus")
-    )
+    age, vehicle_age, malus = X[["driver_age", "vehicle_age", "bonus_malus"]].to_numpy(float).T
     power, density = np.log(X["power"].to_numpy(float) / 75), np.log(X["density"].to_numpy(float))
     youth = np.exp((18 - age) / 8)
     region = np.array(list(_REGIONS.values()))[pd.Index(list(_REGIONS)).get_indexer(X["region"])]

@@ -30,9 +30,8 @@ class Source:
 
     @property
     def url(self) -> str:
-        return (
-            f"https://raw.githubusercontent.com/{self.repository}/{self.commit}/{quote(self.path)}"
-        )
+        path = f"{self.repository}/{self.commit}/{quote(self.path)}"
+        return f"https://raw.githubusercontent.com/{path}"
 
 
 def cache_folder() -> Path:

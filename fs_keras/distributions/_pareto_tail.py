@@ -92,9 +92,8 @@ class ParetoTail:
         drawn[is_many] = rng.binomial(count[is_many], self.share)
         owner = np.repeat(np.arange(len(count)), drawn)
         chance = rng.random(len(owner)) * np.where(is_many, self.share, 1)[owner]
-        total += np.bincount(
-            owner, np.minimum(self._ratio.exceeded(chance), cap[owner]), len(count)
-        )
+        sizes = np.minimum(self._ratio.exceeded(chance), cap[owner])
+        total += np.bincount(owner, sizes, len(count))
         edge, rest = np.minimum(cap[is_many], self.body[-1]), (count - drawn)[is_many]
         first, second = (
             (self._ratio.limited(edge, k) - self.share * edge**k) / (1 - self.share) for k in (1, 2)

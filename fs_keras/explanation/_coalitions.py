@@ -30,9 +30,8 @@ def shapley_values(
     # A background row's permutations are the same for every row, which makes rows independent.
     ranks = np.random.default_rng(seed).random((_PERMUTATIONS, *background.shape))
     for part in chunks(len(codes), _CELLS_PER_BATCH // max(reference.size, 1)):
-        values[part] = _mean_over_background(
-            function, function.terms(codes[part]), reference, ranks
-        )
+        terms = function.terms(codes[part])
+        values[part] = _mean_over_background(function, terms, reference, ranks)
         advance(part.stop - part.start)
     return values
 

@@ -42,9 +42,10 @@ def plottable(frame: pd.DataFrame, features: Sequence[Feature]) -> Array:
     data = np.empty((len(frame), len(features)), object if has_factor else float)
     for j, feature in enumerate(features):
         column = plain(frame[feature.name])
-        data[:, j] = (
-            _levels(column, feature) if isinstance(feature, Factor) else finite_floats(column)
-        )
+        if isinstance(feature, Factor):
+            data[:, j] = _levels(column, feature)
+        else:
+            data[:, j] = finite_floats(column)
     return data
 
 

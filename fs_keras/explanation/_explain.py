@@ -81,12 +81,8 @@ def explain(
         for group in groups:
             values += _values(group, None if is_sum else output, codes, reference, seed, advance)
 
-    return Explanation(
-        values,
-        base_values=np.full(len(codes), base),
-        data=plottable(shown, fit.features),
-        feature_names=fit.names,
-    )
+    data = plottable(shown, fit.features)
+    return Explanation(values, np.full(len(codes), base), data, feature_names=fit.names)
 
 
 def _target(
@@ -138,7 +134,5 @@ def _values(
 
 
 def _shifted_function(part: Part, example: Array) -> ValueFunction:
-    function = value_function_of(part.predictor, example)
-    return ValueFunction(
-        function.terms, lambda sums: function.head(sums).astype(float) + part.shift
-    )
+    inner = value_function_of(part.predictor, example)
+    return ValueFunction(inner.terms, lambda sums: inner.head(sums).astype(float) + part.shift)

@@ -22,9 +22,8 @@ class Explanation(shap.Explanation):
 
     @data.setter
     def data(self, values: Array) -> None:
-        shap.Explanation.data.fset(
-            self, np.asarray(values) if isinstance(values, _Mixed) else values
-        )
+        plain = np.asarray(values) if isinstance(values, _Mixed) else values
+        shap.Explanation.data.fset(self, plain)
 
     def __copy__(self) -> "Explanation":
         # shap slices a copy, and can slice only a plain array.

@@ -134,7 +134,9 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
         rows = np.arange(shape[axis])
         if edges is None:
             # Levels are one group while they share its name and its relativities.
-            group = {at: key.group if key.levels else None for key in slots for at in slots[key]}
+            group: dict[int, str | None] = {}
+            for key, covered in slots.items():
+                group |= dict.fromkeys(covered, key.group if key.levels else None)
             values_of = np.moveaxis(figures[0], axis, 0)
             identities = [(group[row], values_of[row].tobytes()) for row in rows.tolist()]
             rows = pd.factorize(pd.Series(identities))[0]

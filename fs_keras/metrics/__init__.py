@@ -1,6 +1,5 @@
 """Scores for counts, severities and prices."""
 
-from fs_keras.metrics._calibration import calibration
 from fs_keras.metrics._errors import (
     Difference,
     actual_over_expected,
@@ -11,7 +10,7 @@ from fs_keras.metrics._errors import (
     rmse,
     tweedie_deviance,
 )
-from fs_keras.metrics._gini import Gini, GiniMatrix, gini, gini_matrix, lorenz_curve
+from fs_keras.metrics._gini import Gini, GiniMatrix, calibration, gini, gini_matrix, lorenz_curve
 
 __all__ = [
     "Difference",

@@ -1,4 +1,7 @@
-"""The ordered Lorenz curve and Gini index of Frees, Meyers and Cummings (2011)."""
+"""Policies ranked by price: calibration in bands, and the ordered Lorenz curve.
+
+The curve and its Gini index are those of Frees, Meyers and Cummings (2011).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._common import Array
+from fs_keras._common import Array, check_number
 from fs_keras.metrics._arrays import aligned, group_sums, require
 
 # Ratios this close differ only by the rounding of a multiplication.
@@ -90,11 +93,8 @@ def gini_matrix(
     >>> gini_matrix([0, 1, 2, 5], {"flat": [2, 2, 2, 2], "rated": [0.5, 1, 2, 4.5]}).minimax
     'rated'
     """
-    index = pd.DataFrame(
-        np.nan,
-        index=pd.Index(list(premiums), name="base"),
-        columns=pd.Index(list(premiums), name="challenger"),
-    )
+    names = pd.Index(list(premiums))
+    index = pd.DataFrame(np.nan, names.rename("base"), names.rename("challenger"))
     error = index.copy()
     for base, challenger in permutations(premiums, 2):
         result = gini(loss, premiums[challenger], premiums[base], groups=groups)
@@ -103,7 +103,7 @@ def gini_matrix(
     return GiniMatrix(index, error)
 
 
-def tie_groups(values: Array) -> Array:
+def _tie_groups(values: Array) -> Array:
     """Number the distinct values from the lowest up, ignoring rounding error."""
     distinct, position = np.unique(values, return_inverse=True)
     is_new = np.diff(distinct) > _TIE_TOLERANCE * np.abs(distinct[1:])
@@ -117,9 +117,39 @@ def _rank(loss: ArrayLike, score: ArrayLike, base: ArrayLike | None) -> tuple[Ar
     if not losses.any():
         raise ValueError("`loss` is zero in every row, so there is no Lorenz curve.")
     losses, scores, premiums = (values[premiums > 0] for values in (losses, scores, premiums))
-    return losses / losses.mean(), premiums / premiums.mean(), tie_groups(scores / premiums)
+    return losses / losses.mean(), premiums / premiums.mean(), _tie_groups(scores / premiums)
 
 
 def _cumulate(values: Array, group: Array) -> Array:
     totals = np.cumsum(np.bincount(group, values))
     return np.concatenate([[0], totals / totals[-1]])
+
+
+def calibration(
+    actual: ArrayLike, expected: ArrayLike, exposure: ArrayLike | None = None, *, bins: int = 10
+) -> pd.DataFrame:
+    """Total the policies in bands of equal exposure, sorted by expected / exposure.
+
+    Tied policies stay together, so a model with few distinct prices fills fewer bands.
+
+    >>> calibration([0, 1, 2, 5], expected=[1, 1, 3, 3], bins=2)
+          exposure  actual  expected  actual_over_expected
+    band
+    1          2.0     1.0       2.0              0.500000
+    2          2.0     7.0       6.0              1.166667
+    """
+    check_number("bins", bins, "[1, inf)", whole=True)
+    y, mean, years = aligned(actual=actual, expected=expected, exposure=exposure)
+    require((years > 0) | ((years == 0) & (y == 0)), "exposure", "be positive")
+    rows = pd.DataFrame({"exposure": years, "actual": y, "expected": mean})[years > 0]
+    band = equal_bands((rows.expected / rows.exposure).to_numpy(), years[years > 0], bins)
+    table = rows.groupby(band + 1).sum().rename_axis("band")
+    return table.assign(actual_over_expected=table.actual / table.expected)
+
+
+def equal_bands(values: Array, weight: Array, bins: int) -> Array:
+    """Number each row's band of equal weight from 0, keeping ties together."""
+    group = _tie_groups(values)
+    weights = np.bincount(group, weight)
+    middle = (np.cumsum(weights) - weights / 2) / weights.sum()
+    return np.minimum((middle * bins).astype(int), bins - 1)[group]

@@ -17,7 +17,7 @@ from fs_keras._common import Array, check_choice
 from fs_keras.comparison import Comparison
 from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._large_losses import Capping
-from fs_keras.metrics._calibration import equal_bands
+from fs_keras.metrics._gini import equal_bands
 from fs_keras.plots._style import (
     INK,
     draw_experience,

@@ -55,7 +55,6 @@ def changes_by_band(table: pd.DataFrame, feature: str, ax: Axes) -> Axes:
 
 
 def drivers(table: pd.DataFrame, ax: Axes) -> Axes:
-    """Draw each feature's share of the changes."""
     prepare(ax, "Share of the variance of price changes", "")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.barh(range(len(table)), table.share, color=NEW)
@@ -65,7 +64,6 @@ def drivers(table: pd.DataFrame, ax: Axes) -> Axes:
 
 
 def one_way(table: pd.DataFrame, feature: str, measure: str, is_ordered: bool, ax: Axes) -> Axes:
-    """Draw one measure of a feature's experience."""
     per, unit = {
         "count": (table.exposure, "Claims per year"),
         "severity": (table.claims.where(table.claims > 0, np.nan), "Cost per claim"),

@@ -57,9 +57,8 @@ class FeatureBands:
             ends = np.quantile(values, _SHARES, weights=weight, method="inverted_cdf")
             after = np.unique(np.searchsorted(distinct, ends, "right"))
             starts = distinct[[0, *after[after < len(distinct)]]]
-        return cls(feature.name, starts[1:], [], False, True, np.tile(starts, (2, 1))).holding(
-            codes
-        )
+        bands = cls(feature.name, starts[1:], [], False, True, np.tile(starts, (2, 1)))
+        return bands.holding(codes)
 
     def holding(self, codes: Array) -> "FeatureBands":
         """Return the same bands, with labels that cover these values too."""

@@ -109,7 +109,6 @@ def check_claims(claims: Table, outcomes: Outcomes) -> pd.DataFrame:
 
 
 def find_faults(count: pd.Series, amount: pd.Series | None, exposure: pd.Series) -> list[Fault]:
-    """List every rule that is broken."""
     counts = count.to_numpy()
     fractional = np.isfinite(counts) & (counts != np.round(counts))
     unexposed = (counts > 0) & (exposure.to_numpy() == 0)

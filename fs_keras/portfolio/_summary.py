@@ -16,9 +16,8 @@ def describe_features(X: pd.DataFrame) -> list[tuple[str, str, str]]:
         if isinstance(feature, Factor):
             listed = ", ".join(level[:20] for level in feature.levels[:4])
             listed += ", ..." * (len(feature.levels) > 4)
-            rows.append(
-                (name, "factor", f"{counted(len(feature.levels), 'level')}: {listed}{missing}")
-            )
+            levels = counted(len(feature.levels), "level")
+            rows.append((name, "factor", f"{levels}: {listed}{missing}"))
         elif column.isna().all():
             rows.append((name, "number", "all missing"))
         else:

@@ -7,8 +7,8 @@ import numpy as np
 
 from fs_keras._common import counted
 from fs_keras.comparison import Review
-from fs_keras.comparison._alerts import WHOLE_BOOK
-from fs_keras.comparison._dislocation import UNEXPLAINED
+from fs_keras.comparison._monitoring import WHOLE_BOOK
+from fs_keras.comparison._price_change import UNEXPLAINED
 
 _NO_PRICE = "Not known", "There is no current price. Name it with --premium or --against."
 _MOST_ALERTS_TOLD = 3
@@ -16,21 +16,17 @@ _MEASURES = {"count": "count", "severity": "severity without large claims", "mix
 
 
 class Answer(NamedTuple):
-    """A question, a few words, and why."""
-
     question: str
     verdict: str
     reason: str
 
 
 def review_text(result: Review) -> str:
-    """Return the answers for a terminal."""
     blocks = (f"{answer.question} {answer.verdict}. {answer.reason}" for answer in answers(result))
     return "\n\n".join(textwrap.fill(block, 80, subsequent_indent="  ") for block in blocks)
 
 
 def answers(result: Review) -> list[Answer]:
-    """Answer each question from the review's frames."""
     better = _better(result) if result.current else _NO_PRICE
     return [
         Answer("Is it better than what we charge?", *better),

@@ -40,7 +40,6 @@ _MEANINGS = {
 
 
 def render_report(result: Comparison) -> str:
-    """Return the page."""
     with drawing():
         pictures = _pictures(result) if result.gini is not None and result.models else {}
     estimates = result.table.loc[list(result.models)].replace(0, np.nan)

@@ -49,9 +49,8 @@ def rankings(table: pd.DataFrame) -> dict[str, list[list[str]]]:
         digits = min(max(4 - math.floor(math.log10(ranked[column].min() or 1)), 0), 5)
         result[score] = [["Model", *shown, "Difference (95% interval)", "", heading]]
         for name, row in ranked.iterrows():
-            excess, low, high = (
-                f"{row[f'{score}_gap{end}']:.{digits}f}" for end in ("", "_low", "_high")
-            )
+            ends = (row[f"{score}_gap{end}"] for end in ("", "_low", "_high"))
+            excess, low, high = (f"{end:.{digits}f}" for end in ends)
             verdict = row[f"{score}_verdict"]
             interval = "" if verdict == "best" else f"{excess} ({low}, {high})"
             deviances = [f"{row[deviance]:.{digits}f}" for deviance in shown.values()]

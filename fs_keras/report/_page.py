@@ -33,7 +33,6 @@ class Picture(NamedTuple):
 
 
 def render(template: str, title: str, book: Portfolio, **values: object) -> str:
-    """Fill a page."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fs_keras", "report"),
         autoescape=True,
@@ -53,7 +52,6 @@ def render(template: str, title: str, book: Portfolio, **values: object) -> str:
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Draw in the reports' style."""
     with progress("Writing the report"), matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # Unseen levels have been reported already, and the browser supplies missing glyphs.
         warnings.simplefilter("ignore", UserWarning)

@@ -67,7 +67,6 @@ _CELL_FIGURES = {
 
 
 def render_review(result: Review) -> str:
-    """Return the page."""
     model, source, capping = result.model, fitted(result.model).source, result.large_losses
     origin = f"It was fitted on {source.name}." if source else ""
     with drawing():

@@ -2,14 +2,26 @@
 
 import json
 from pathlib import Path
+from textwrap import wrap
 from typing import Any
 
 import pandas as pd
+from xlsxwriter import Workbook
 
 from fs_keras._atomic import PathLike, write_text
 from fs_keras._warnings import warn
 from fs_keras.comparison import Comparison, Review
 from fs_keras.files.writing._table_writer import write_table
+from fs_keras.files.writing._workbooks import (
+    HEADING,
+    LINE_HEIGHT,
+    new_workbook,
+    sheet_name,
+    write_cells,
+)
+from fs_keras.models import Tariff
+from fs_keras.report._answers import answers
+from fs_keras.report._filing import steps
 
 
 def save_comparison(result: Comparison, folder: PathLike, report: bool) -> None:
@@ -35,11 +47,10 @@ def save_comparison(result: Comparison, folder: PathLike, report: bool) -> None:
 def save_review(result: Review, folder: PathLike) -> None:
     """Write report.html, review.xlsx and, if there is a current price, prices.csv."""
     from fs_keras.report._review_page import render_review  # matplotlib is slow to import
-    from fs_keras.report._review_workbook import write_review_workbook
 
     page, folder = render_review(result), Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    write_review_workbook(result, folder / "review.xlsx")
+    _write_workbook(result, folder / "review.xlsx")
     if result.current:
         names = [name or "row" for name in result.prices.index.names]
         prices = result.prices.reset_index(names=names, allow_duplicates=True)
@@ -52,3 +63,40 @@ def save_review(result: Review, folder: PathLike) -> None:
 def _records(table: pd.DataFrame) -> dict[str, Any]:
     """Return plain JSON, in which a value that is missing or infinite is null."""
     return json.loads(table.to_json(orient="index", double_precision=12))
+
+
+def _write_workbook(result: Review, path: PathLike) -> None:
+    """Write the answers, and then a sheet for each frame. The prices have a file of their own."""
+    frames = {name: value for name, value in vars(result).items() if name != "prices"}
+    frames["reconciliation"] = result.portfolio.reconciliation
+    if isinstance(result.model, Tariff):
+        frames["jumps"] = steps(result.model)
+    with new_workbook(path) as book:
+        sheet = book.add_worksheet("Answers")
+        sheet.set_column(0, 1, 32)
+        sheet.set_column(2, 2, 100)
+        wrapped = book.add_format({"text_wrap": True, "valign": "top"})
+        lines = [*answers(result), *(("Warning", "", text) for text in result.warnings)]
+        for row, line in enumerate(lines):
+            write_cells(sheet, row, 0, line, wrapped)
+            sheet.set_row(row, LINE_HEIGHT * (len(wrap(line[2], 95)) + 1))
+        for name, frame in frames.items():
+            if isinstance(frame, pd.DataFrame) and not frame.columns.empty:
+                table = frame.reset_index(drop=name in ("alerts", "jumps"), allow_duplicates=True)
+                _write_frame(book, name.replace("_", " ").capitalize(), table)
+
+
+def _write_frame(book: Workbook, title: str, table: pd.DataFrame) -> None:
+    sheet = book.add_worksheet(sheet_name(title, book))
+    sheet.freeze_panes(1, 0)
+    sheet.set_row(0, 2 * LINE_HEIGHT)
+    for position, (name, column) in enumerate(table.items()):
+        is_number = column.dtype.kind in "fiu"
+        heading = book.add_format(HEADING | {"align": "right" if is_number else "left"})
+        write_cells(sheet, 0, position, [str(name).replace("_", " ")], heading)
+        style = {}
+        if column.dtype == float:
+            style = {"num_format": "#,##0" if column.abs().median() >= 100 else "0.0000"}
+        sheet.set_column(position, position, 15 if is_number else 26, book.add_format(style))
+    for row, values in enumerate(table.itertuples(index=False, name=None), start=1):
+        write_cells(sheet, row, 0, values)

@@ -8,8 +8,6 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class TextTable:
-    """A table that is ready to be shown."""
-
     header: list[str] = field(default_factory=list)
     rows: list[list[str]] = field(default_factory=list)
     is_words: list[bool] = field(default_factory=list)
