@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
-from fs_keras.files.tables import _delimited, _layout, _limits, _r_data
+from fs_keras.files.tables import _delimited, _layout, _limits, _r_and_sas
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing import _table_writer
 
@@ -217,13 +217,13 @@ def test_a_workbook_keeps_its_integers_and_shows_its_errors(tmp_path):
 
 
 def test_the_classes_of_r():
-    assert str(_r_data._dates(np.array([19723.0]), {})[0]).startswith("2024-01-01")
-    midnight = _r_data._times(
+    assert str(_r_and_sas._dates(np.array([19723.0]), {})[0]).startswith("2024-01-01")
+    midnight = _r_and_sas._times(
         np.array([1704063600.0, np.nan]), {"tzone": np.array(["Europe/Paris"])}
     )
     assert [str(own)[:10] for own in midnight] == ["2024-01-01", "NaT"]
     doubles = np.array([2**53 + 1, -(2**63)]).view("float64")
-    assert _r_data._long_integers(doubles, {}).tolist() == [2**53 + 1, pd.NA]
+    assert _r_and_sas._long_integers(doubles, {}).tolist() == [2**53 + 1, pd.NA]
 
 
 def test_a_stray_byte_spoils_nothing_else(tmp_path):

@@ -10,15 +10,14 @@ from fs_keras._common import Array, counted
 from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
 from fs_keras.files.policies._conditions import Condition, chosen_rows
-from fs_keras.files.policies._mistakes import payment_line_warnings, warn_of
-from fs_keras.files.policies._reconciliation import Reconciliation
+from fs_keras.files.policies._mistakes import warn_of_payment_lines
+from fs_keras.files.policies._reconciliation import IN_THE_FILES, Reconciliation
 from fs_keras.files.policies._terms import Terms, as_years
 from fs_keras.files.tables._cells import as_levels, code_key, name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._outcomes import Fault
 
 NEGATIVE_RULES = ("refuse", "zero", "drop")
-IN_THE_FILES = "In the files"
 NEGATIVE_ENTRIES = {"zero": "Negative claims counted at no cost", "drop": "Negative claims removed"}
 
 
@@ -37,9 +36,8 @@ class ClaimFile:
         """Return each claim's policy and amount, and the faults of the policies' rows."""
         year = self._year_column(policies, terms)
         keys = [name for name in self.reading.id if name != year]
-        policy_keys, theirs = _joint_keys(
-            policies[keys], self.cells[[self._find(key) for key in keys]]
-        )
+        claim_keys = self.cells[[self._find(key) for key in keys]]
+        policy_keys, theirs = _joint_keys(policies[keys], claim_keys)
         lines = pd.DataFrame({"key": theirs, "amount": self._amounts()}, self.cells.index)
         self.reconciliation.enter(IN_THE_FILES, claims=len(lines), amount=lines.amount.sum())
         if self.reading.claim_date is not None:
@@ -57,18 +55,13 @@ class ClaimFile:
         periods = periods if "day" in claims else periods[["key", "policy"]]
         claims["policy"] = _place(claims, periods)
         is_outside = (claims.policy < 0).to_numpy()
-        claims = self._without(
-            claims,
-            is_outside,
-            "Claims outside their policy's periods",
-            "fall outside their policy's cover",
-        )
+        entry, fact = "Claims outside their policy's periods", "fall outside their policy's cover"
+        claims = self._without(claims, is_outside, entry, fact)
         claims = self._without(claims, ~wanted[claims.policy], "Claims of policies not chosen")
         claims, faults = self._sound(claims, len(policies))
         key = ", ".join([*keys, *([year] if year else [])])
-        is_repeated = periods.drop(columns="policy").duplicated(keep=False).to_numpy() & (
-            policy_keys >= 0
-        )
+        is_repeated = periods.drop(columns="policy").duplicated(keep=False).to_numpy()
+        is_repeated = is_repeated & (policy_keys >= 0)
         faults.append(Fault(key, "have a value", "missing", policy_keys < 0))
         if is_repeated[claims.policy].any():
             faults.append(Fault(key, "differ between policies", "repeated", is_repeated))
@@ -105,7 +98,7 @@ class ClaimFile:
         if self.reading.claim_id is None:
             keys = [n for n in self.cells if name_key(n) in map(name_key, self.reading.id)]
             others = self.cells.loc[lines.index].drop(columns=keys)
-            warn_of(payment_line_warnings(others, lines.key.to_numpy(), lines.amount.to_numpy()))
+            warn_of_payment_lines(others, lines.key.to_numpy(), lines.amount.to_numpy())
             return lines.copy()
         number = as_levels(self.cells.loc[lines.index, self._find(self.reading.claim_id)]).cat.codes
         each = lines.groupby([lines.key, number.where(number >= 0, -1 - lines.index)])
@@ -124,9 +117,8 @@ class ClaimFile:
         if rule == "drop":
             claims = self._without(claims, is_negative, NEGATIVE_ENTRIES[rule])
         elif rule == "zero":
-            self.reconciliation.enter(
-                NEGATIVE_ENTRIES[rule], amount=-claims.amount[is_negative].sum()
-            )
+            cleared = -claims.amount[is_negative].sum()
+            self.reconciliation.enter(NEGATIVE_ENTRIES[rule], amount=cleared)
             claims = claims.assign(amount=claims.amount.clip(lower=0))
         unusable = (~(claims.amount >= 0) | claims.get("is_unknown", False)).to_numpy()
         if not unusable.any():
@@ -178,9 +170,8 @@ def _periods(key: Array, years: Array | None, terms: Terms) -> pd.DataFrame:
     if terms.start is None:
         return table
     table["first"] = terms.start
-    return table.assign(
-        last=table["first"] + pd.DateOffset(years=1) if terms.end is None else terms.end
-    )
+    last = table["first"] + pd.DateOffset(years=1) if terms.end is None else terms.end
+    return table.assign(last=last)
 
 
 def _place(claims: pd.DataFrame, periods: pd.DataFrame) -> Array:

@@ -1,4 +1,4 @@
-"""Giving a file's columns their types: inferred for a fit, or as a fitted model had them."""
+"""Giving a file's columns their types, and refusing or setting aside the impossible rows."""
 
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -6,12 +6,31 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
+from fs_keras._atomic import PathLike
+from fs_keras._common import Array, counted
 from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import Spelling, as_levels, clean_text, code_key
 from fs_keras.files.tables._table_file import TableFile
+from fs_keras.files.writing._table_writer import write_table
 from fs_keras.portfolio._outcomes import Fault, range_faults
 from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._values import is_numeric
+
+# Losing more than this would bias the prices, unless so few go that each can be looked at.
+_MOST_LOST, _ALWAYS_FEW = 0.05, 10
+_CAUSES = {
+    "differ between policies": (
+        "A claim cannot be given to one of two rows with the same key. If a policy has a row "
+        "for each period, add the period to --id, or place the claims with "
+        "--claim-date."
+    ),
+    "be 0 or more": (
+        "For negative claims, --claim-id nets recoveries, --negative zero counts a claim at no "
+        "cost, and --negative drop removes it and keeps its policy."
+    ),
+    "hold numbers": "Mark codes with --categorical, or leave a column out with --exclude.",
+    "be 0 where there is no claim": "Check that --count and --amount are of the same cover.",
+}
 
 
 def infer_columns(
@@ -42,7 +61,7 @@ def model_columns(
     used = list(dict.fromkeys([*headings.values(), *years]))
     table, found = _typed(file, cells[used], {name: cells[name] for name in (*numeric, *years)})
     found += [fault for name in years for fault in range_faults(table[name])]
-    refuse_lines(distinct_faults([*faults, *found]), cells.index, file)
+    _refuse_lines(distinct_faults([*faults, *found]), cells.index, file)
     X = pd.DataFrame({name: table[heading] for name, heading in headings.items()}, cells.index)
     for feature in features:
         if isinstance(feature, Factor):
@@ -62,7 +81,7 @@ def distinct_faults(faults: list[Fault]) -> list[Fault]:
     return kept
 
 
-def refuse_lines(faults: list[Fault], index: pd.Index, file: TableFile, advice: str = "") -> None:
+def _refuse_lines(faults: list[Fault], index: pd.Index, file: TableFile, advice: str = "") -> None:
     """Raise one error that gives every fault with its line numbers."""
     if faults:
         described = [f"  {fault.describe(index)}" for fault in faults]
@@ -94,11 +113,9 @@ def _match_levels(column: pd.Series, levels: list[str]) -> pd.Series:
     strangers = [label for label in column.cat.categories if label not in known]
     if not strangers:
         return column
-    keys = list(map(key, levels))
-    repeats = Counter(keys)
-    by_key = {
-        spelled: level for spelled, level in zip(keys, levels, strict=True) if repeats[spelled] == 1
-    }
+    keys = {level: key(level) for level in levels}
+    repeats = Counter(keys.values())
+    by_key = {spelled: level for level, spelled in keys.items() if repeats[spelled] == 1}
     spelling = {label: by_key.get(key(label), label) for label in strangers}
     return column.map(lambda label: spelling.get(label, label), na_action="ignore")
 
@@ -112,3 +129,44 @@ def warn_of_twin_levels(X: pd.DataFrame) -> None:
                 f"Column '{name}' has levels that differ only in letter case, and are kept apart: "
                 f"{', '.join(sorted(twins, key=str.casefold)[:4])}."
             )
+
+
+def valid_rows(
+    faults: list[Fault],
+    outcomes: pd.DataFrame,
+    raw: pd.DataFrame,
+    file: TableFile,
+    wanted: Array,
+    path: PathLike | None,
+) -> Array:
+    """Mark the wanted rows without a fault. The others are written to `path` with their reasons."""
+    if not faults:
+        return wanted
+    invalid, count = np.any([fault.rows for fault in faults], axis=0), outcomes["count"].clip(0)
+    lost = {"rows": (invalid.sum(), wanted.sum())}
+    lost["claims"] = count[invalid].sum(), count[wanted].sum()
+    too_many = [
+        f"{part / whole:.1%} of the {name}"
+        for name, (part, whole) in lost.items()
+        if part > _MOST_LOST * whole and (part >= _ALWAYS_FEW or invalid.sum() == wanted.sum())
+    ]
+    if path is None or too_many:
+        advice = (
+            f"That is {' and '.join(too_many)}: too much for --drop-invalid. Correct them, or "
+            "choose rows with --where."
+            if too_many
+            else "Correct them, or go on without them with --drop-invalid."
+        )
+        causes = dict.fromkeys(_CAUSES[f.rule] for f in faults if f.rule in _CAUSES)
+        _refuse_lines(faults, raw.index, file, " ".join([*causes, advice]))
+    reasons = np.full(len(raw), "", object)
+    for fault in faults:
+        reasons[fault.rows] += f"'{fault.column}' must {fault.rule}. "
+    why = pd.DataFrame({raw.index.name: raw.index, "problem": reasons}, raw.index)
+    write_table([pd.concat([why, raw], axis=1)[invalid]], path)
+    worth = f", worth {outcomes.amount[invalid].sum():,.0f}" if "amount" in outcomes else ""
+    warn(
+        f"Left out, and written to '{path}': {counted(invalid.sum(), 'impossible row')}. "
+        f"With that go {counted(round(lost['claims'][0]), 'claim')}{worth}."
+    )
+    return wanted & ~invalid

@@ -19,8 +19,6 @@ _CONDITION = re.compile(r"(.+?)\s*(==|!=|>=|<=|=|>|<)\s*(.*)", re.DOTALL)
 
 
 class Condition(NamedTuple):
-    """A column, a comparison and a value."""
-
     column: str
     sign: str
     value: str
@@ -74,10 +72,8 @@ def _meets(condition: Condition, column: pd.Series, file: TableFile) -> Array:
     levels = as_levels(column).cat
     keys = [code_key(label).casefold() for label in [*levels.categories, ""]]
     is_one = condition.value.casefold() in keys
-    wanted = [
-        code_key(clean_text(value)).casefold()
-        for value in ([condition.value] if is_one else condition.value.split(","))
-    ]
+    texts = [condition.value] if is_one else condition.value.split(",")
+    wanted = [code_key(clean_text(text)).casefold() for text in texts]
     if not set(wanted) <= set(keys):
         raise ValueError(
             f"Column '{column.name}' of '{file.name}' never has the value in --where {condition}. "

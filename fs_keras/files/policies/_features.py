@@ -1,4 +1,4 @@
-"""Choosing and typing a file's features."""
+"""Choosing and typing a file's features, and telling them from identifiers."""
 
 from collections.abc import Collection
 from fnmatch import fnmatchcase
@@ -8,12 +8,13 @@ import pandas as pd
 from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
 from fs_keras.files.policies._columns import infer_columns
-from fs_keras.files.policies._identifiers import is_identifier
-from fs_keras.files.tables._cells import find_column
+from fs_keras.files.tables._cells import find_column, name_words
 from fs_keras.files.tables._dates import is_date
 from fs_keras.files.tables._limits import MOST_LEVELS, check_limit
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._outcomes import Fault
+
+_IDENTIFIER_WORDS = {"id", "key", "no", "nr", "num", "number", "ref", "uuid", "policy", "index"}
 
 
 def read_columns(
@@ -26,9 +27,7 @@ def read_columns(
         raise ValueError(f"Column '{reused.pop()}' is {kind}, and cannot be a feature too.")
     labels = {*reading.id, reading.group, reading.period} - set(marked)
     taken = {*numbers, *labels, reading.start, reading.end, *reading.age.values()}
-    excluded = [
-        match for name in reading.exclude for match in _matching(name, cells.columns, file.name)
-    ]
+    excluded = [n for name in reading.exclude for n in _matching(name, cells.columns, file.name)]
     offered = dict.fromkeys(chosen or [name for name in cells if name not in taken])
     candidates = [file.find(name, cells) for name in offered if name not in excluded]
     dates = [name for name in candidates if name not in marked and is_date(name, cells[name])]
@@ -38,7 +37,7 @@ def read_columns(
     used = list(dict.fromkeys([*candidates, *numbers]))
     table, faults = infer_columns(file, cells[used], numbers, marked)
 
-    keys = [n for n in candidates if n not in (*chosen, *marked) and is_identifier(n, table[n])]
+    keys = [n for n in candidates if n not in (*chosen, *marked) and _is_identifier(n, table[n])]
     repeating = [name for name in keys if table[name].dropna().duplicated().any()]
     advice = " To use one, name it in --features."
     if repeating and reading.group is None:
@@ -55,7 +54,28 @@ def read_columns(
 def _matching(name: str, columns: Collection[str], source: str) -> list[str]:
     """Return the column of this name, or those that a pattern such as Prem* matches."""
     is_pattern = "*" in name and name not in columns
-    found = [
-        column for column in columns if is_pattern and fnmatchcase(column.lower(), name.lower())
-    ]
+    found = [n for n in columns if is_pattern and fnmatchcase(n.lower(), name.lower())]
     return found or [find_column(name, columns, source)]
+
+
+def is_named_as_identifier(name: str) -> bool:
+    """Whether a heading is such as "PolicyNo" or "IDclaim"."""
+    return bool(name_words(name) & _IDENTIFIER_WORDS) or name.startswith(("ID", "idpol"))
+
+
+def _is_identifier(name: str, values: pd.Series) -> bool:
+    """Whether a column of levels or numbers names the policies and does not describe them."""
+    known = values.dropna()
+    is_text = isinstance(values.dtype, pd.CategoricalDtype)
+    if len(known) < 2 or not (is_text or (known % 1 == 0).all()):
+        return False
+    distinct = known.nunique()
+    if is_named_as_identifier(name):
+        # A panel repeats each identifier a few times, and a coded factor many times.
+        is_code = is_text or name_words(name) & {"id", "key"} or known.max() < 2 * known.min()
+        is_code = is_code or distinct == len(known)
+        if is_code and distinct > min(max(50, len(known) / 20), len(known) - 1):
+            return True
+    if is_text:
+        return len(known) > 20 and distinct > 0.95 * len(known)
+    return len(known) > 20 and distinct == len(known) and known.is_monotonic_increasing

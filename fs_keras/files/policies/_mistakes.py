@@ -10,7 +10,7 @@ from scipy import stats
 from fs_keras._common import Array, counted
 from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
-from fs_keras.files.policies._identifiers import is_named_as_identifier
+from fs_keras.files.policies._features import is_named_as_identifier
 from fs_keras.files.tables._cells import clean_text, name_words
 from fs_keras.portfolio import Portfolio
 
@@ -22,9 +22,9 @@ _FEWEST_ROWS, _MOST_CODES = 50, 30
 def warn_of_mistakes(book: Portfolio, reading: Reading, meant: Collection[str]) -> None:
     """Look over what was read. The user has `meant` some features as they are, by naming them."""
     count, exposure = book.y["count"].to_numpy(), book.exposure.to_numpy()
-    suspicions = [*_average_as_amount(book, reading)]
+    _warn_of_average_as_amount(book, reading)
     if reading.exposure is not None:
-        suspicions += unit_warnings(book.exposure, reading.exposure_unit, count)
+        warn_of_unit(book.exposure, reading.exposure_unit, count)
     columns: dict[str, list[str]] = {}
     for name, column in book.X.items():
         found = [*_leak(column, count, exposure)]
@@ -36,20 +36,13 @@ def warn_of_mistakes(book: Portfolio, reading: Reading, meant: Collection[str]) 
             columns.setdefault(suspicion, []).append(name)
     for suspicion, (first, *others) in columns.items():
         also = f" The same goes for {', '.join(others)}." * bool(others)
-        suspicions.append(f"Column '{first}' {suspicion}{also}")
-    warn_of(suspicions)
+        warn(f"Column '{first}' {suspicion}{also}")
 
 
-def warn_of(messages: Collection[str]) -> None:
-    """Give each message as a warning."""
-    for message in messages:
-        warn(message)
-
-
-def unit_warnings(years: pd.Series, unit: str, count: Array | None = None) -> list[str]:
+def warn_of_unit(years: pd.Series, unit: str, count: Array | None = None) -> None:
     """Point out an exposure, already turned into years, that seems to be in another unit."""
     if years.isna().all():
-        return []
+        return
     top, is_whole = years.quantile(0.95), bool((years.dropna() % 1 == 0).all())
     if unit != "years":
         is_tiny = years.max() <= 1.5 / {"days": 365, "months": 12}[unit]
@@ -60,47 +53,50 @@ def unit_warnings(years: pd.Series, unit: str, count: Array | None = None) -> li
         likely = "days"
     else:
         likely = "months" if top == 12 and years.max() <= 24 else None
-    return [
-        f"Column '{years.name}' is read as {unit}, but looks like {likely}. "
-        f"If so, set --exposure-unit {likely}."
-    ] * (likely is not None)
+    if likely is not None:
+        warn(
+            f"Column '{years.name}' is read as {unit}, but looks like {likely}. "
+            f"If so, set --exposure-unit {likely}."
+        )
 
 
-def repeated_key_warnings(keys: pd.DataFrame) -> list[str]:
+def warn_of_repeated_keys(keys: pd.DataFrame) -> None:
     """Point out rows that share a policy key, and that a split would part."""
-    repeats = int(keys.dropna().duplicated().sum())
-    return [
-        f"The key {', '.join(keys.columns)} comes again in {counted(repeats, 'row')}. To keep one "
-        f"policy's rows together in every split, set --group {keys.columns[0]}."
-    ] * bool(repeats)
+    if repeats := int(keys.dropna().duplicated().sum()):
+        warn(
+            f"The key {', '.join(keys.columns)} comes again in {counted(repeats, 'row')}. To keep "
+            f"one policy's rows together in every split, set --group {keys.columns[0]}."
+        )
 
 
-def payment_line_warnings(others: pd.DataFrame, policy: Array, amount: Array) -> list[str]:
+def warn_of_payment_lines(others: pd.DataFrame, policy: Array, amount: Array) -> None:
     """Point out a claim file, read without `claim_id`, whose lines seem to be payments."""
     for name, column in others.items():
         labels = column.map(clean_text)
         pairs = pd.DataFrame({"policy": policy, "label": labels.to_numpy()})[(labels != "").values]
         is_key = is_named_as_identifier(name) and labels.nunique() > len(set(policy)) / 2
         if is_key and (repeats := int(pairs.duplicated().sum())):
-            return [
+            warn(
                 f"Each line counts as a claim, but '{name}' comes again for the same policy on "
                 f"{counted(repeats, 'line')}. If those are payments, set --claim-id {name}."
-            ]
+            )
+            return
     recovered = (amount < 0) & np.isin(policy, policy[amount > 0])
-    return [
-        f"Policies with other claims have {counted(recovered.sum(), 'negative line')}, worth "
-        f"{amount[recovered].sum():,.0f}. If these are recoveries, --claim-id nets them."
-    ] * bool(recovered.sum() > np.sum(amount < 0) / 2)
+    if recovered.sum() > np.sum(amount < 0) / 2:
+        warn(
+            f"Policies with other claims have {counted(recovered.sum(), 'negative line')}, worth "
+            f"{amount[recovered].sum():,.0f}. If these are recoveries, --claim-id nets them."
+        )
 
 
-def _average_as_amount(book: Portfolio, reading: Reading) -> Iterator[str]:
+def _warn_of_average_as_amount(book: Portfolio, reading: Reading) -> None:
     if reading.amount is None or reading.has_claim_file:
         return
     count, amount = np.log(book.y[book.y.amount > 0].to_numpy(float)).T
     if np.sum(count > count.min(initial=np.inf)) >= 10:
         line = stats.linregress(count, amount)
         if line.slope < 0.5 and line.slope + 4 * line.stderr < 1:
-            yield (
+            warn(
                 f"Column '{reading.amount}' does not grow with the number of claims, as a total "
                 "would. If it is the cost per claim, name it with --average."
             )

@@ -6,6 +6,8 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras.portfolio import Portfolio
 
+IN_THE_FILES = "In the files"
+
 
 class Reconciliation:
     """Signed entries, which with the files' totals add up to the portfolio's."""
@@ -16,7 +18,6 @@ class Reconciliation:
     def enter(
         self, why: str, rows: float = 0, exposure: float = 0, claims: float = 0, amount: float = 0
     ) -> None:
-        """Add to the entry of this name."""
         if (change := np.array([rows, exposure, claims, amount], float)).any():
             self._entries[why] = self._entries.get(why, 0) + change
 

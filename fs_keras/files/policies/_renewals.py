@@ -10,7 +10,7 @@ from fs_keras._common import check_choice
 from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
 from fs_keras.files.policies._columns import model_columns
-from fs_keras.files.policies._mistakes import unit_warnings, warn_of
+from fs_keras.files.policies._mistakes import warn_of_unit
 from fs_keras.files.policies._terms import PER_YEAR, read_terms
 from fs_keras.files.tables._cells import name_key
 from fs_keras.files.tables._table_file import TableFile
@@ -44,46 +44,34 @@ class Renewals:
         check_choice("exposure_unit", unit, (None, *PER_YEAR))
         headings = set(map(name_key, file.named(first).columns))
         needed = {feature.name for feature in features if name_key(feature.name) not in headings}
-        reading = replace(
-            earlier, age={n: column for n, column in earlier.age.items() if n in needed}
-        )
-        usual = (
-            [reading.exposure]
-            if reading.exposure
-            else [reading.start, reading.end]
-            if reading.end
-            else []
-        )
+        ages = {name: column for name, column in earlier.age.items() if name in needed}
+        reading = replace(earlier, age=ages)
+        dates = [reading.start, reading.end] if reading.end else []
+        usual = [reading.exposure] if reading.exposure else dates
         years, absent = 1.0, [name for name in usual if name_key(name) not in headings]
         if exposure is not None:
             is_usual = name_key(exposure) == name_key(reading.exposure)
             reading = replace(reading, exposure=exposure, end=None)
             reading = reading if is_usual else replace(reading, exposure_unit="years")
             with suppress(ValueError):
-                years, reading = (
-                    float(exposure) / PER_YEAR[unit or "years"],
-                    replace(reading, exposure=None),
-                )
+                years = float(exposure) / PER_YEAR[unit or "years"]
+                reading = replace(reading, exposure=None)
         elif absent:
-            message = f"There is no column '{absent[0]}', so prices are for one year."
-            warn(message)
+            warn(f"There is no column '{absent[0]}', so prices are for one year.")
             reading = replace(reading, exposure=None, end=None)
         end = None if reading.exposure else reading.end
         reading = replace(reading, end=end, start=reading.start if end or reading.age else None)
-        return cls(
-            file, features, replace(reading, exposure_unit=unit or reading.exposure_unit), years
-        )
+        reading = replace(reading, exposure_unit=unit or reading.exposure_unit)
+        return cls(file, features, reading, years)
 
     def read(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series | float]:
         """Return the features and the years at risk."""
         reading, cells = self.reading, self.file.named(cells)
-        terms = read_terms(
-            self.file, cells, reading.start, reading.end, reading.age, reading.covers_end
-        )
+        terms = read_terms(self.file, cells, reading, reading.covers_end)
         cells = cells.assign(**terms.ages)
         X, stated = model_columns(self.file, cells, self.features, reading.exposure, terms.faults)
         if stated is None:
             return X, self.years if reading.end is None else pd.Series(terms.years, X.index)
         years = stated / PER_YEAR[reading.exposure_unit]
-        warn_of(unit_warnings(years, reading.exposure_unit))
+        warn_of_unit(years, reading.exposure_unit)
         return X, years

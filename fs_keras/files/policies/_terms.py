@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
+from fs_keras._read_options import Reading
 from fs_keras.files.tables._cells import as_levels, clean_text
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._outcomes import Fault
@@ -35,18 +36,13 @@ class Terms:
 
 
 def read_terms(
-    file: TableFile,
-    cells: pd.DataFrame,
-    start: str | None,
-    end: str | None,
-    age: dict[str, str],
-    covers_end: bool = False,
+    file: TableFile, cells: pd.DataFrame, reading: Reading, covers_end: bool = False
 ) -> Terms:
     """Read the dates. `covers_end` stands unless whole years in the file show otherwise."""
-    if start is None:
+    if reading.start is None:
         return Terms(None, None, covers_end, {}, [])
-    start, end = file.find(start, cells), end and file.find(end, cells)
-    births = {feature: file.find(name, cells) for feature, name in age.items()}
+    start, end = file.find(reading.start, cells), reading.end and file.find(reading.end, cells)
+    births = {feature: file.find(name, cells) for feature, name in reading.age.items()}
     years = {name: year for name in births.values() if (year := as_years(cells[name])) is not None}
     dated = [n for n in dict.fromkeys([start, end, *births.values()]) if n and n not in years]
     days, faults = file.dates.read(cells[dated]), []
@@ -67,12 +63,10 @@ def read_terms(
         covers_end = covers_end if on_the_day == on_the_eve else bool(on_the_eve > on_the_day)
     ages = {}
     for feature, name in births.items():
-        ages[feature] = first.year.to_numpy(float) - (
-            years[name]
-            if name in years
-            else pd.DatetimeIndex(days[name]).year.to_numpy(float)
-            + (_day_of_year(days[name]) > _day_of_year(days[start]))
-        )
+        if (born := years.get(name)) is None:
+            is_to_come = _day_of_year(days[name]) > _day_of_year(days[start])
+            born = pd.DatetimeIndex(days[name]).year.to_numpy(float) + is_to_come
+        ages[feature] = first.year.to_numpy(float) - born
         # A new car is often registered a few days after its cover begins.
         faults.append(Fault(name, "be before the start", "over a year later", ages[feature] < -1))
         ages[feature] = np.maximum(ages[feature], 0)

@@ -15,22 +15,8 @@ from fs_keras._common import Array
 from fs_keras.portfolio._frames import require_columns
 from fs_keras.portfolio._values import is_numeric, level_label
 
-_MISSING_WORDS = [
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "null",
-    "none",
-    "<na>",
-    ".",
-    "-",
-    "–",
-    "—",
-    "?",
-    r"\n",
-]
+_MISSING_WORDS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
+_MISSING_SIGNS = {".", "-", "–", "—", "?", r"\n"}
 TEXT = pd.StringDtype("pyarrow")
 _BOOLEANS = {"true": "True", "false": "False"}
 _QUOTED = re.compile(r"""'(.*)'|=?"(.*)"|'([=+\-@].*)""", re.DOTALL)
@@ -83,12 +69,12 @@ def find_column(name: str, columns: Iterable[str], source: str) -> str:
 def as_levels(column: pd.Series) -> pd.Series:
     """Return the cells as a category of clean text. Only a blank is missing; "NA" is a level."""
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    codes, values = (
-        (column.cat.codes.to_numpy(), column.cat.categories) if is_ordered else pd.factorize(column)
-    )
-    merged, labels = pd.factorize(
-        np.array([clean_text(v) or None for v in values] + [None], object)
-    )
+    if is_ordered:
+        codes, values = column.cat.codes.to_numpy(), column.cat.categories
+    else:
+        codes, values = pd.factorize(column)
+    texts = [clean_text(value) or None for value in values]
+    merged, labels = pd.factorize(np.array([*texts, None], object))
     levels = pd.Categorical.from_codes(merged[codes], pd.Index(labels, dtype="str"), is_ordered)
     return pd.Series(levels, column.index, name=column.name)
 
@@ -112,23 +98,18 @@ class Spelling:
         cells = np.asarray(cells, dtype=object)
         self.rows = np.bincount(self.codes[self.codes >= 0], minlength=len(cells))
         # A workbook's numbers are numbers already, whatever mark its text cells use.
-        self.is_typed = np.array(
-            [type(c) not in (str, bool) and isinstance(c, Number) for c in cells], bool
-        )
+        is_typed = [type(cell) not in (str, bool) and isinstance(cell, Number) for cell in cells]
+        self.is_typed = np.array(is_typed, bool)
         self.typed = cells[self.is_typed].astype(float)
-        text = pd.Series(np.where(self.is_typed, "", cells), dtype="str").str.strip(
-            _GROUPING + "\t\r\n\u200b"
-        )
-        self.is_missing = text.str.lower().isin(_MISSING_WORDS).to_numpy() & ~self.is_typed
+        text = pd.Series(np.where(self.is_typed, "", cells), dtype="str")
+        text = text.str.strip(_GROUPING + "\t\r\n\u200b")
+        is_missing = text.str.lower().isin(_MISSING_WORDS | _MISSING_SIGNS)
+        self.is_missing = is_missing.to_numpy() & ~self.is_typed
         self.is_percent = text.str.endswith("%").to_numpy()
-        self.text = (
-            text.str.replace(rf"[{_GROUPING}]*(?:{_CURRENCY}|%$)[{_GROUPING}]*", "", regex=True)
-            .str.replace("−", "-")
-            .str.replace(r"^\((.*)\)$|^(.*[0-9])-$", r"-\1\2", regex=True)
-        )
-        self.fits = {
-            mark: self.text.str.fullmatch(_PATTERNS[mark]).to_numpy() for mark in _PATTERNS
-        }
+        text = text.str.replace(rf"[{_GROUPING}]*(?:{_CURRENCY}|%$)[{_GROUPING}]*", "", regex=True)
+        text = text.str.replace("−", "-")
+        self.text = text = text.str.replace(r"^\((.*)\)$|^(.*[0-9])-$", r"-\1\2", regex=True)
+        self.fits = {mark: text.str.fullmatch(_PATTERNS[mark]).to_numpy() for mark in _PATTERNS}
         self.is_number = self.fits["."] | self.fits[","] | self.is_typed
 
     @property
@@ -142,18 +123,15 @@ class Spelling:
         """Whether this is a column of numbers, perhaps with a stray word, and not one of codes."""
         if self.text.str.fullmatch("0[0-9]+").any():
             return False
-        words, numbers = (
-            self.rows[~self.is_number & ~self.is_missing].sum(),
-            self.rows[self.is_number].sum(),
-        )
+        words = self.rows[~self.is_number & ~self.is_missing].sum()
+        numbers = self.rows[self.is_number].sum()
         is_stray = words <= max(1, 0.02 * numbers) or self.is_number.sum() > 20
         return bool(words == 0 or (is_stray and words < numbers))
 
     def numbers(self, decimal: str) -> tuple[Array, Array]:
         """Return each row's value, and a mask of the rows that hold something else."""
-        digits = self.text[self.fits[decimal]].str.replace(
-            f"[^0-9a-zA-Z+{decimal}-]", "", regex=True
-        )
+        digits = self.text[self.fits[decimal]]
+        digits = digits.str.replace(f"[^0-9a-zA-Z+{decimal}-]", "", regex=True)
         values = np.full(len(self.text) + 1, np.nan)  # the last is for a blank's code, -1
         values[:-1][self.fits[decimal]] = digits.str.replace(",", ".").astype(float)
         values[:-1][self.is_percent] /= 100
@@ -196,15 +174,13 @@ class NumberReader:
     def read(self, columns: dict[str, pd.Series | Spelling]) -> dict[str, tuple[Array, Array]]:
         """Return each column's values, and a mask of its cells that are not finite numbers."""
         spelled = {name: self.spell(column) for name, column in columns.items()}
-        self._proven |= {
-            s.proven_mark for s in spelled.values() if isinstance(s, Spelling) and s.proven_mark
-        }
+        marks = (column.proven_mark for column in spelled.values() if isinstance(column, Spelling))
+        self._proven.update(filter(None, marks))
         results = {}
         for name, spelling in spelled.items():
             if isinstance(spelling, Spelling):
-                results[name] = spelling.numbers(
-                    self.decimal or spelling.proven_mark or self._file_mark(spelling)
-                )
+                mark = self.decimal or spelling.proven_mark or self._file_mark(spelling)
+                results[name] = spelling.numbers(mark)
             else:
                 values = spelling.to_numpy(float, na_value=np.nan)
                 results[name] = np.where(np.isinf(values), np.nan, values), np.isinf(values)
@@ -236,9 +212,7 @@ def _plain_numbers(column: pd.Series) -> pd.Series | None:
     except pa.ArrowInvalid:
         return None
     padded = text.filter(pc.starts_with(text, "0"))
-    if (
-        pc.any(pc.match_substring_regex(padded, "^0[0-9]")).as_py()
-        or not pc.all(pc.is_finite(values)).as_py()
-    ):
+    is_padded = pc.any(pc.match_substring_regex(padded, "^0[0-9]")).as_py()
+    if is_padded or not pc.all(pc.is_finite(values)).as_py():
         return None
     return pd.Series(values.to_numpy(zero_copy_only=False), column.index, name=column.name)

@@ -61,9 +61,8 @@ class DateReader:
             if texts[name] and all(_DAY_NUMBER.fullmatch(text) for text in texts[name] if text):
                 dates = _day_numbers(name, texts[name])
             else:
-                dates = [
-                    self._day(name, *pair) for pair in zip(texts[name], parts[name], strict=True)
-                ]
+                spellings = zip(texts[name], parts[name], strict=True)
+                dates = [self._day(name, text, parsed) for text, parsed in spellings]
             days[name] = np.array([*dates, None], "datetime64[D]")[codes]
         return days
 
@@ -96,9 +95,8 @@ def _parts(text: str) -> dict[str, str]:
 
 
 def _proven_order(dates: list[dict[str, str]]) -> str | None:
-    day_first, month_first = (
-        sum(int(parts.get(place, 0)) > 12 for parts in dates) for place in ("first", "second")
-    )
+    day_first = any(int(parts.get("first", 0)) > 12 for parts in dates)
+    month_first = any(int(parts.get("second", 0)) > 12 for parts in dates)
     if day_first and month_first:
         raise ValueError(
             "Some dates have the day first and others the month, so the rest cannot be told. "

@@ -1,20 +1,32 @@
-"""Finding the table among a file's rows: its header, its body, and what to skip."""
+"""Finding the table among a file's rows: its header, its body, and what to skip.
 
+A line of totals is skipped because it would pass for one enormous policy.
+"""
+
+import re
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from fs_keras._common import Array
 from fs_keras._warnings import warn
-from fs_keras.files.tables._cells import clean_text, name_key
+from fs_keras.files.tables._cells import Spelling, clean_text, name_key
 from fs_keras.files.tables._limits import MOST_COLUMNS, check_limit
+from fs_keras.portfolio._values import is_numeric
 
 Line = tuple[int, list[Any]]
 SAMPLE_LINES = 60
 CELLS_PER_CHUNK = 500_000
+Chunks = Callable[[], Iterable[pd.DataFrame]]
+_WORD = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale):?", re.IGNORECASE)
+_NEIGHBOURS = 50
+# With fewer terms than this, a full line can equal their sum by chance.
+_FEWEST_TERMS = 10
 
 
 def find_header(sample: Sequence[Line], expected: Iterable[str]) -> tuple[int, int]:
@@ -23,9 +35,7 @@ def find_header(sample: Sequence[Line], expected: Iterable[str]) -> tuple[int, i
     Where no line has any, it is the first that is as wide as the body.
     """
     wanted = {name_key(name) for name in expected}
-    matches = [
-        len(wanted & {name_key(c) for c in cells[: MOST_COLUMNS + 1]}) for _, cells in sample
-    ]
+    matches = [len(wanted & set(map(name_key, cells[: MOST_COLUMNS + 1]))) for _, cells in sample]
     widths = [_width(cells) for _, cells in sample]
     if any(matches):
         return max(range(len(sample)), key=lambda i: (matches[i], widths[i] > 1)), max(matches)
@@ -34,7 +44,6 @@ def find_header(sample: Sequence[Line], expected: Iterable[str]) -> tuple[int, i
 
 
 def without_blanks(lines: Iterable[Line]) -> Iterator[Line]:
-    """Drop the lines that hold nothing."""
     return (line for line in lines if any(str(cell).strip() for cell in line[1]))
 
 
@@ -83,3 +92,59 @@ def _frame(lines: list[Line], header: list[str], source: str) -> pd.DataFrame:
 
 def _width(cells: Sequence[Any]) -> int:
     return next((i + 1 for i in reversed(range(len(cells))) if str(cells[i]).strip()), 0)
+
+
+def without_totals(chunks: Chunks, source: str) -> Iterator[pd.DataFrame]:
+    """Yield the chunks without a first or last line that holds the sums of the others."""
+
+    def kept(chunk: pd.DataFrame, end: int, near: pd.DataFrame, whole: Chunks) -> pd.DataFrame:
+        if len(near) < 2 or not _holds_totals(near, end, whole):
+            return chunk
+        where = f"{chunk.index.name.capitalize()} {chunk.index[end]} of '{source}'"
+        warn(f"{where} holds totals, and is skipped.")
+        return chunk.iloc[:-1] if end else chunk.iloc[1:]
+
+    rest = iter(chunks())
+    chunk, following = next(rest), next(rest, None)
+    only = chunk
+    whole = chunks if following is not None else lambda: [only]
+    chunk = kept(chunk, 0, chunk[:_NEIGHBOURS], whole)
+    near = chunk[-_NEIGHBOURS:]
+    while following is not None:
+        yield chunk
+        chunk, following = following, next(rest, None)
+        near = pd.concat([near, chunk[-_NEIGHBOURS:]])[-_NEIGHBOURS:]
+    if len(chunk := kept(chunk, -1, near, whole)) or only.empty:
+        yield chunk
+
+
+def _holds_totals(near: pd.DataFrame, end: int, whole: Chunks) -> bool:
+    texts = near.astype(object).map(clean_text).to_numpy()
+    line, others = texts[end], np.delete(texts, end, axis=0)
+    # A policy can have a level called "Total", but is then as full as its neighbours.
+    is_sparse = np.sum(line != "") < np.median(np.sum(others != "", axis=1))
+    if is_sparse and _WORD.fullmatch(next(filter(None, line), "")):
+        return True
+    # Only a number far above its neighbours is worth reading the file again for.
+    values = np.nan_to_num(_numbers(pd.Series(texts.ravel())).reshape(2, *texts.shape))
+    stated, around = values[:, end], np.delete(values, end, axis=1)
+    is_large = (stated > around.max(axis=1)) & (stated >= 0.9 * around.sum(axis=1)) & (stated > 1)
+    columns = np.flatnonzero(is_large.any(axis=0))
+    if not len(columns):
+        return False
+    sums, terms = -stated[:, columns], -1
+    for chunk in whole():
+        numbers = np.nan_to_num([_numbers(chunk.iloc[:, j]) for j in columns])
+        sums, terms = sums + numbers.sum(axis=2).T, terms + np.count_nonzero(numbers, axis=2).T
+    # The total may be rounded, or be that of unrounded terms.
+    is_sum = np.abs(sums - stated[:, columns]) <= np.maximum(1e-3 * sums, 0.5 * (sums > 50))
+    has_enough_terms = terms >= (2 if is_sparse else _FEWEST_TERMS)
+    return bool(np.any(is_large[:, columns] & is_sum & has_enough_terms))
+
+
+def _numbers(column: pd.Series) -> Array:
+    """Return the column as read with a decimal point, and with a decimal comma."""
+    if is_numeric(column):
+        return np.tile(column.to_numpy(float, na_value=np.nan), (2, 1))
+    spelling = Spelling(column)
+    return np.array([spelling.numbers(mark)[0] for mark in ".,"])

@@ -1,10 +1,13 @@
-"""Limits on input, far above real use, and the checks that refuse a file past them cheaply."""
+"""Limits on input, far above real use, and opening compressed files within them."""
 
 import bz2
 import gzip
+import io
 import lzma
 import re
+import tempfile
 import zipfile
+import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,14 +17,13 @@ LONGEST_CELL = 100_000
 LONGEST_LINE = 4_000_000
 LARGEST_UNPACKED = 2**30
 MOST_SHEET_CELLS = 50_000_000
-
 _BLOCK = 2**22
 _CELL_REFERENCE = re.compile(rb"""<(?:\w+:)?c [^>]*?\br=["']([A-Z]{1,3})(\d{1,9})""")
 _R_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\b[^<>]*?\st=)["']e["']""")
 
 
 def check_limit(size: int, limit: int, subject: str, unit: str) -> None:
-    """Refuse a size above its limit."""
     if size > limit:
         raise ValueError(f"{subject} has more than {limit:,} {unit}, which is the limit.")
 
@@ -36,9 +38,8 @@ def check_workbook(path: Path) -> None:
         for name in archive.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
                 with archive.open(name) as sheet:
-                    check_limit(
-                        _sheet_cells(sheet), MOST_SHEET_CELLS, f"A sheet of '{path}'", "cells"
-                    )
+                    cells = _sheet_cells(sheet)
+                check_limit(cells, MOST_SHEET_CELLS, f"A sheet of '{path}'", "cells")
 
 
 def check_r_file(path: Path) -> None:
@@ -60,3 +61,61 @@ def _sheet_cells(sheet: IO[bytes]) -> int:
                 columns = max(columns, sum((c - 64) * 26**i for i, c in enumerate(name[::-1])))
         tail = block[-200:]
     return rows * columns
+
+
+def unpack(path: Path) -> tuple[Path, tempfile.TemporaryDirectory | None]:
+    """Return the table inside a .gz or .zip, with the folder that holds it while it is in use."""
+    with path.open("rb") as file:
+        signature = file.read(4)
+    try:
+        if signature[:2] == b"\x1f\x8b" and path.suffix.lower() not in (".rda", ".rdata", ".rds"):
+            with gzip.open(path) as stream:
+                return _copied(stream, Path(path.stem).suffix, path)  # type: ignore[arg-type]
+        if signature == b"PK\x03\x04" and (zipfile.is_zipfile(path) or path.suffix == ".zip"):
+            with zipfile.ZipFile(path) as archive:
+                if (member := _only_table(archive.namelist(), path)) is not None:
+                    with archive.open(member) as packed:
+                        return _copied(packed, Path(member).suffix, path)
+    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError) as error:
+        raise ValueError(f"'{path}' cannot be unpacked. {error}") from error
+    return path, None
+
+
+def with_errors_as_text(path: Path) -> io.BytesIO:
+    """Return a workbook in which a cell such as #DIV/0! is text. The reader would give a blank."""
+    if not zipfile.is_zipfile(path):
+        return io.BytesIO(path.read_bytes())
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(copy := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if name.startswith("xl/worksheets/") and (b't="e"' in content or b"t='e'" in content):
+                content = _ERROR_CELL.sub(rb'\1"str"', content)
+            new.writestr(name, content)
+    copy.seek(0)
+    return copy
+
+
+def _only_table(names: list[str], path: Path) -> str | None:
+    if any(name.startswith("xl/") or name == "content.xml" for name in names):
+        return None  # a workbook
+    files = [n for n in names if not n.endswith("/") and not Path(n).name.startswith(".")]
+    if len(files) != 1:
+        raise ValueError(f"'{path}' must hold one file, but holds {files[:10]}. Unpack it first.")
+    return files[0]
+
+
+def _copied(
+    stream: IO[bytes], suffix: str, source: Path
+) -> tuple[Path, tempfile.TemporaryDirectory]:
+    folder = tempfile.TemporaryDirectory()
+    target = Path(folder.name, f"table{suffix[:12]}")
+    try:
+        with target.open("wb") as file:
+            while block := stream.read(_BLOCK):
+                size = file.tell() + len(block)
+                check_limit(size, LARGEST_UNPACKED, f"Unpacked, '{source}'", "bytes")
+                file.write(block)
+    except BaseException:
+        folder.cleanup()
+        raise
+    return target, folder

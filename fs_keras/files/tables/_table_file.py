@@ -14,14 +14,23 @@ from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import NumberReader, clean_text, find_column
 from fs_keras.files.tables._dates import DATE_ORDERS, DateReader
-from fs_keras.files.tables._delimited import Delimited
-from fs_keras.files.tables._encodings import detect_encoding
-from fs_keras.files.tables._layout import CELLS_PER_CHUNK, find_header, frames, read_header
-from fs_keras.files.tables._limits import MOST_COLUMNS, check_limit, check_r_file, check_workbook
-from fs_keras.files.tables._r_data import read_r_table
-from fs_keras.files.tables._sas import read_sas_table
-from fs_keras.files.tables._totals import without_totals
-from fs_keras.files.tables._unpacking import unpack, with_errors_as_text
+from fs_keras.files.tables._delimited import Delimited, detect_encoding
+from fs_keras.files.tables._layout import (
+    CELLS_PER_CHUNK,
+    find_header,
+    frames,
+    read_header,
+    without_totals,
+)
+from fs_keras.files.tables._limits import (
+    MOST_COLUMNS,
+    check_limit,
+    check_r_file,
+    check_workbook,
+    unpack,
+    with_errors_as_text,
+)
+from fs_keras.files.tables._r_and_sas import read_r_table, read_sas_table
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
@@ -61,12 +70,8 @@ class TableFile:
         check_choice("date_order", date_order, DATE_ORDERS)
         if Path(path).exists() and not Path(path).is_file():
             raise ValueError(f"'{path}' is not a file. A folder or a pipe cannot be read.")
-        self.name, self._expected, self._sheet, self._encoding = (
-            str(path),
-            expected,
-            sheet,
-            encoding,
-        )
+        self.name, self._expected = str(path), expected
+        self._sheet, self._encoding = sheet, encoding
         self._earlier, self._repeated = earlier or Reading(), set[str]()
         self.path, self._unpacked = unpack(Path(path))
         with self.path.open("rb") as file:
@@ -95,7 +100,6 @@ class TableFile:
         return without_totals(self._every_chunk, self.name)
 
     def read(self) -> pd.DataFrame:
-        """Return all cells."""
         return pd.concat(self.chunks())
 
     def named(self, cells: pd.DataFrame) -> pd.DataFrame:
@@ -162,9 +166,7 @@ class TableFile:
             names = workbook.sheet_names if self._sheet is None else [self._sheet]
             sheets = {name: workbook.get_sheet_by_name(name) for name in names}
             tops = {name: list(enumerate(s.to_python(nrows=60))) for name, s in sheets.items()}
-            matches = {
-                name: find_header(top, self._expected)[1] for name, top in tops.items() if top
-            }
+            matches = {n: find_header(top, self._expected)[1] for n, top in tops.items() if top}
             best, *others = [n for n in matches if matches[n] == max(matches.values())] or names[:1]
             if self._earlier.sheet in (best, *others):
                 best = str(self._earlier.sheet)
@@ -201,6 +203,5 @@ class TableFile:
         try:
             yield
         except Exception as error:  # each parser has errors of its own
-            raise ValueError(
-                f"'{self.name}' cannot be read as {self._format} data. {error}"
-            ) from error
+            message = f"'{self.name}' cannot be read as {self._format} data. {error}"
+            raise ValueError(message) from error

@@ -17,18 +17,8 @@ from fs_keras.files.tables._cells import TEXT
 from fs_keras.files.writing._workbooks import HEADING, new_workbook, write_cells
 from fs_keras.portfolio._values import is_numeric
 
-_NOT_WRITTEN = (
-    ".xls",
-    ".ods",
-    ".rda",
-    ".rds",
-    ".rdata",
-    ".zip",
-    ".xpt",
-    ".sas7bdat",
-    ".bz2",
-    ".xz",
-)
+_ONLY_READ = (".xls", ".ods", ".rda", ".rds", ".rdata", ".xpt", ".sas7bdat")
+_ARCHIVES = (".zip", ".bz2", ".xz")
 _FORMULA = r"\s*[=+\-@]|[\t\r]"
 _NEGATIVE_NUMBER = " *-[$€£]?[0-9.,' \xa0\u202f]*[0-9][.,]?([eE][+-]?[0-9]+)? *[$€£%]? *"
 
@@ -45,7 +35,7 @@ def write_table(
         return
     name = Path(path).name.lower()
     is_packed, suffix = name.endswith(".gz"), Path(name.removesuffix(".gz")).suffix
-    if suffix in _NOT_WRITTEN or (is_packed and suffix in (".xlsx", ".parquet")):
+    if suffix in _ONLY_READ + _ARCHIVES or (is_packed and suffix in (".xlsx", ".parquet")):
         raise ValueError(
             f"Cannot write '{path}': the formats are .csv, .tsv, .csv.gz, .xlsx and .parquet."
         )
@@ -128,9 +118,8 @@ def _write_parquet(chunks: Iterable[pd.DataFrame], file: BinaryIO) -> None:
     def convert(chunk: pd.DataFrame) -> pa.Table:
         # These types can differ from one chunk to the next, and text cannot.
         loose = chunk.select_dtypes(["object", "category"], exclude="string").columns
-        return pa.Table.from_pandas(
-            chunk.astype(dict.fromkeys(loose, "string")), preserve_index=False
-        )
+        chunk = chunk.astype(dict.fromkeys(loose, "string"))
+        return pa.Table.from_pandas(chunk, preserve_index=False)
 
     tables = map(convert, chunks)
     first = next(tables)

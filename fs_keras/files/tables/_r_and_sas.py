@@ -1,4 +1,4 @@
-"""Reading a data frame from an R file."""
+"""Reading a table from the files of R and of SAS."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
+from fs_keras.files.tables._limits import LARGEST_UNPACKED, check_limit
 
 
 def read_r_table(path: Path) -> pd.DataFrame:
@@ -48,3 +49,19 @@ def _long_integers(doubles: Array, attributes: Mapping[str, Array]) -> pd.arrays
     """The package bit64 keeps an integer in the bytes of a double, and NA as the lowest."""
     values = np.asarray(np.ma.getdata(doubles), "float64").view("int64")
     return pd.arrays.IntegerArray(values, values == np.iinfo("int64").min)
+
+
+def read_sas_table(path: Path, encoding: str | None) -> pd.DataFrame:
+    """Return the table, with its dates as dates."""
+    import pyreadstat
+
+    with path.open("rb") as file:
+        is_transport = file.read(13) == b"HEADER RECORD"
+    read = pyreadstat.read_xport if is_transport else pyreadstat.read_sas7bdat
+    _, described = read(str(path), metadataonly=True, encoding=encoding)
+    size = (described.number_rows or 0) * sum(described.variable_storage_width.values())
+    check_limit(size, LARGEST_UNPACKED, "Unpacked, it", "bytes")
+    try:
+        return read(str(path), encoding=encoding)[0]
+    except UnicodeDecodeError as error:
+        raise ValueError("Its text is not UTF-8. Set --encoding, such as latin1.") from error
