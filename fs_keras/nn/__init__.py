@@ -34,12 +34,16 @@ from fs_keras.nn._losses import (
 )
 from fs_keras.nn._ramp_encoding import RampEncoding
 from fs_keras.nn._train import train
-from fs_keras.nn.builders._credibility import build_credibility_ann
+from fs_keras.nn.builders._dense import (
+    build_ann,
+    build_cann,
+    build_credibility_ann,
+    build_hybrid,
+    build_neurfs,
+)
 from fs_keras.nn.builders._fused_net import build_fused_net
-from fs_keras.nn.builders._neurfs import build_neurfs
 from fs_keras.nn.builders._shared_trunk import build_shared_trunk
 from fs_keras.nn.builders._sparse_two_part import build_sparse_two_part
-from fs_keras.nn.builders._wilson import build_ann, build_cann, build_hybrid
 
 __all__ = [
     "AbsoluteErrorLoss",

@@ -9,18 +9,10 @@ from typing import Any
 from fs_keras._common import check_choice, check_number
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
-from fs_keras.nn import _losses
+from fs_keras.nn import _layers, _losses
 from fs_keras.nn._backend import Tensor, keras, next_seed, precise_dtype, seeded
 from fs_keras.nn._fast_layers import activation_named
 from fs_keras.nn._group_lasso import ProximalAdam
-from fs_keras.nn._layers import (
-    STARTING_ZERO_INFLATION,
-    Dependence,
-    Dispersion,
-    ZeroInflation,
-    add_log_exposure,
-    divide_by_count,
-)
 
 PARTS = ("frequency", "severity")
 Features = int | Sequence[int]
@@ -66,7 +58,7 @@ class Options:
     def start(self, part: str) -> float:
         """Return the λ or μ at which the untrained model predicts the part's mean."""
         is_inflated = part == "frequency" and self.frequency == "zip"
-        return getattr(self, f"mean_{part}") / (1 - STARTING_ZERO_INFLATION * is_inflated)
+        return getattr(self, f"mean_{part}") / (1 - _layers.STARTING_ZERO_INFLATION * is_inflated)
 
     def level(self, part: str, name: str = "output", **arguments: Any) -> keras.layers.Dense:
         """Return the last layer, which starts at the constant model whatever it is fed."""
@@ -95,18 +87,17 @@ def frequency_output(log_rate: Tensor, exposure: Tensor, family: str = "poisson"
     (None, 2)
     """
     check_choice("family", family, COUNT_FAMILIES)
-    log_rate = keras.layers.Lambda(add_log_exposure, name="with_exposure", dtype=precise_dtype())(
-        [log_rate, exposure]
-    )
+    dtype = precise_dtype()
+    offset = keras.layers.Lambda(_layers.add_log_exposure, name="with_exposure", dtype=dtype)
+    log_rate = offset([log_rate, exposure])
     if family == "zip":
-        shared = ZeroInflation(name="zero_inflation")
+        shared = _layers.ZeroInflation(name="zero_inflation")
     elif family == "negative_binomial":
-        shared = Dispersion(name="shape")
+        shared = _layers.Dispersion(name="shape")
     else:
         return log_rate
-    return keras.layers.Concatenate(name="count_parameters", dtype=precise_dtype())(
-        [log_rate, shared(exposure)]
-    )
+    join = keras.layers.Concatenate(name="count_parameters", dtype=dtype)
+    return join([log_rate, shared(exposure)])
 
 
 def severity_output(
@@ -120,14 +111,11 @@ def severity_output(
     (None, 2)
     """
     if dependent:
-        log_severity = Dependence(name="gamma")([log_severity, count])
-    per_claim = Dispersion(dispersion, name="dispersion")(count)
-    of_average = keras.layers.Lambda(divide_by_count, name="per_count", dtype=precise_dtype())(
-        [per_claim, count]
-    )
-    return keras.layers.Concatenate(name="severity_parameters", dtype=precise_dtype())(
-        [log_severity, of_average]
-    )
+        log_severity = _layers.Dependence(name="gamma")([log_severity, count])
+    per_claim = _layers.Dispersion(dispersion, name="dispersion")(count)
+    divide = keras.layers.Lambda(_layers.divide_by_count, name="per_count", dtype=precise_dtype())
+    join = keras.layers.Concatenate(name="severity_parameters", dtype=precise_dtype())
+    return join([log_severity, divide([per_claim, count])])
 
 
 def column_levels(features: Features) -> list[int]:
@@ -151,9 +139,8 @@ def hidden_layers(
     for width, activation in zip(units, activations, strict=True):
         check_number("hidden", width, "[1, inf)", whole=True)
         start = keras.initializers.GlorotUniform(next_seed())
-        layer = keras.layers.Dense(
-            int(width), activation_named(activation), kernel_initializer=start, **arguments
-        )
+        function = activation_named(activation)
+        layer = keras.layers.Dense(int(width), function, kernel_initializer=start, **arguments)
         tensor = layer(tensor)
     return tensor
 

@@ -58,17 +58,11 @@ class EpochPlan(NamedTuple):
 
 
 def read_weights(model: keras.Model) -> Weights:
-    """Copy a model's variables."""
-    return Weights(
-        *(
-            [ops.convert_to_numpy(variable) for variable in variables]
-            for variables in (model.trainable_variables, model.non_trainable_variables)
-        )
-    )
+    groups = model.trainable_variables, model.non_trainable_variables
+    return Weights(*(list(map(ops.convert_to_numpy, variables)) for variables in groups))
 
 
 def write_weights(model: keras.Model, weights: Weights) -> None:
-    """Set a model's variables."""
     variables = model.trainable_variables + model.non_trainable_variables
     for variable, value in zip(variables, [*weights.trainable, *weights.fixed], strict=True):
         variable.assign(value)
@@ -91,10 +85,9 @@ class CompiledModel:
         self.model = model
         self.loss = _row_loss(model)
         # A balanced loss is no likelihood, and its weight moves, so it cannot tell when to stop.
-        is_joint = isinstance(self.loss, JointLoss)
-        self.monitored = (
-            JointLoss(self.loss.frequency, self.loss.severity) if is_joint else self.loss
-        )
+        self.monitored = self.loss
+        if isinstance(self.loss, JointLoss):
+            self.monitored = JointLoss(self.loss.frequency, self.loss.severity)
         xla = supports_xla(model)
         self.run_epoch = jit(self._run_epoch, xla)
         self._forward = jit(self._forward_blocks if xla else self._forward_whole, xla)
@@ -116,13 +109,11 @@ class CompiledModel:
     def check_shapes(self, weights: tuple[list[Any], list[Any]]) -> None:
         """Refuse weights that are not this architecture's."""
         variables = self.model.trainable_variables + self.model.non_trainable_variables
-        if [tuple(v.shape) for v in variables] != [
-            tuple(w.shape) for group in weights for w in group
-        ]:
+        shapes = [tuple(array.shape) for group in weights for array in group]
+        if shapes != [tuple(variable.shape) for variable in variables]:
             raise ValueError("The model is damaged: its weights do not match its layers.")
 
     def predict(self, weights: tuple[list[Any], list[Any]], inputs: Sequence[Array]) -> Array:
-        """Return the model's output for every row."""
         self.check_shapes(weights)
         weights = tensors(Weights(*weights))
         outputs = np.empty((len(inputs[0]), self.model.outputs[0].shape[1]), dtype="float32")
@@ -198,7 +189,7 @@ class CompiledModel:
 
         def step(index: Tensor, carry: tuple[AdamState, Tensor]) -> tuple[AdamState, Tensor]:
             state, total = carry
-            *inputs, target = (_gather(values, plan.rows[index]) for values in data)
+            *inputs, target = (ops.take(values, plan.rows[index], axis=0) for values in data)
 
             def objective(trainable: list[Tensor]) -> tuple[Tensor, Any]:
                 output, fixed = self._call(Weights(trainable, state.weights.fixed), inputs, True)
@@ -228,18 +219,16 @@ class CompiledModel:
     ) -> AdamState:
         """Take an AdamW step. Keras's optimizers cannot run without state on TensorFlow."""
         steps, rate = state.steps + 1, plan.learning_rates[index]
-        unbias_1, unbias_2 = (
-            1 / (1 - ops.power(beta, steps)) for beta in (plan.beta_1, plan.beta_2)
-        )
+        unbias_1 = 1 / (1 - ops.power(plan.beta_1, steps))
+        unbias_2 = 1 / (1 - ops.power(plan.beta_2, steps))
         # Keras adds its ε before it corrects the bias.
         epsilon = plan.epsilon + plan.keras_epsilon * ops.sqrt(unbias_2)
         new = AdamState(Weights([], fixed), [], [], [], steps)
         for i, variable in enumerate(self.model.trainable_variables):
             value, gradient = state.weights.trainable[i], gradients[i]
-            momentum = state.momentum[i] + (gradient - state.momentum[i]) * (1 - plan.beta_1)
-            velocity = state.velocity[i] + (gradient * gradient - state.velocity[i]) * (
-                1 - plan.beta_2
-            )
+            momentum, velocity = state.momentum[i], state.velocity[i]
+            momentum = momentum + (gradient - momentum) * (1 - plan.beta_1)
+            velocity = velocity + (gradient * gradient - velocity) * (1 - plan.beta_2)
             if isinstance(penalty := variable.regularizer, GroupLasso):
                 strength = penalty.strength * plan.penalty
                 value = penalty._proximal_step(
@@ -263,10 +252,6 @@ def padded(values: Array, rows: int) -> Tensor:
     matrix = np.zeros((rows, *(values.shape[1:] or (1,))), dtype="float32")
     matrix[: len(values)] = values if values.ndim > 1 else values[:, None]
     return ops.convert_to_tensor(matrix)
-
-
-def _gather(values: Tensor, rows: Tensor) -> Tensor:
-    return ops.take(values, rows, axis=0)
 
 
 def _row_loss(model: keras.Model) -> keras.losses.Loss:

@@ -89,13 +89,9 @@ class FeatureEncoding(keras.layers.Layer):
 
     def get_config(self) -> dict[str, Any]:
         """Return the arguments that rebuild the layer."""
-        return {
-            **super().get_config(),
-            "levels": list(self.levels),
-            "embed_above": self.embed_above,
-            "embedding_size": self.embedding_size,
-            "bounded": self.bounded,
-        }
+        names = ("embed_above", "embedding_size", "bounded")
+        settings = {name: getattr(self, name) for name in names}
+        return {**super().get_config(), "levels": list(self.levels), **settings}
 
 
 def spread_columns(inputs: Tensor, source: np.ndarray) -> Tensor:

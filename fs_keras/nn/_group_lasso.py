@@ -35,9 +35,8 @@ class GroupLasso(keras.regularizers.Regularizer):
     def __call__(self, kernel: Tensor) -> Tensor:
         """Return the penalty."""
         squares = ops.sum(ops.square(kernel), axis=1, keepdims=True)
-        norms = _root(
-            squares if self.groups is None else ops.matmul(self._members(kernel), squares)
-        )
+        squares = squares if self.groups is None else ops.matmul(self._members(kernel), squares)
+        norms = _root(squares)
         lasso = ops.sum(ops.abs(kernel))
         return self.strength * ((1 - self.l1_ratio) * ops.sum(norms) + self.l1_ratio * lasso)
 

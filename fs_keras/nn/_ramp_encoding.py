@@ -158,9 +158,8 @@ class RampEncoding(keras.layers.Layer):
         owns = (owner == np.arange(len(self._columns))[:, None]).astype("float32")
         owns *= np.array([[column.is_factor] for column in self._columns])
         first = owns * np.append(True, np.diff(owner) > 0)
-        moves = ops.matmul(
-            ops.multiply(self.shares, owns) - first, ops.concatenate(list(tables), axis=0)
-        )
+        table = ops.concatenate(list(tables), axis=0)
+        moves = ops.matmul(ops.multiply(self.shares, owns) - first, table)
         return ops.matmul(ops.cast(inputs < 0, moves.dtype), moves)
 
     def _intercept(self, tables: Sequence[Tensor]) -> Tensor:
@@ -209,11 +208,9 @@ class _Column:
     def is_step(self) -> Array:
         """Mark the kernel rows that are ramps or the trend, and not spikes."""
         size = len(self.points)
-        return (
-            np.zeros(size, bool)
-            if self.is_factor
-            else np.r_[[True] * (size - 1), [False] * size, True]
-        )
+        if self.is_factor:
+            return np.zeros(size, bool)
+        return np.r_[[True] * (size - 1), [False] * size, True]
 
     def shares(self, values: Array) -> Array:
         """Return each knot's mean weight in the interpolation at these values."""

@@ -26,10 +26,8 @@ class KeepsDirection(keras.constraints.Constraint):
         self.mirrored_inputs, self.mirrored_outputs = mirrored_inputs, mirrored_outputs
 
     def __call__(self, kernel: Tensor) -> Tensor:
-        inputs, outputs = kernel.shape
-        signs = np.outer(
-            unit_signs(inputs, self.mirrored_inputs), unit_signs(outputs, self.mirrored_outputs)
-        )
+        inputs = unit_signs(kernel.shape[0], self.mirrored_inputs)
+        signs = np.outer(inputs, unit_signs(kernel.shape[1], self.mirrored_outputs))
         return within_signs(kernel, signs > 0, signs < 0)
 
     def get_config(self) -> dict[str, Any]:

@@ -25,10 +25,8 @@ def trace(model: keras.Model, column: int) -> list[Step] | None:
         if id(tensor) not in seen:
             layer, inputs, node = source(tensor)
             if isinstance(layer, keras.Model):
-                inner = {
-                    id(source): visit(x, seen)
-                    for source, x in zip(layer.inputs, inputs, strict=True)
-                }
+                given = zip(layer.inputs, inputs, strict=True)
+                inner = {id(placeholder): visit(x, seen) for placeholder, x in given}
                 seen[id(tensor)] = visit(layer.outputs[0], inner)
             elif isinstance(layer, keras.layers.Dropout) or _is_exposure(layer):
                 seen[id(tensor)] = visit(inputs[0], seen)
@@ -78,13 +76,8 @@ def _describe(layer: keras.layers.Layer, arguments: object) -> tuple[str, list]:
         return "input", [layer.name]
     elif kind is FeatureEncoding:
         return "encoding", [list(layer.levels), layer.embed_above]
-    elif (
-        kind is layers.BatchNormalization
-        and layer.center
-        and layer.scale
-        and len(layer.weights) == 4
-    ):
-        if len(layer.input.shape) == 2:
+    elif kind is layers.BatchNormalization:
+        if layer.center and layer.scale and len(layer.weights) == 4 and len(layer.input.shape) == 2:
             return "normalisation", [layer.epsilon]
     elif kind is layers.Add or (kind is layers.Concatenate and layer.axis in (1, -1)):
         return "add" if kind is layers.Add else "join", []

@@ -284,6 +284,10 @@ class FrequencySeverityModel(RegressorMixin, Settings):
         check_is_fitted(self)
         return self._components
 
+    @property
+    def _predictors(self) -> dict[str, Any]:
+        return {name: part.predictor for name, part in self._parts.items()}
+
 
 describe_parameters(FrequencySeverityModel)
 

@@ -32,16 +32,14 @@ class Experience:
     @classmethod
     def fit(cls, risk: Array, period: Array, count: Array, exposure: Array) -> "Experience":
         periods, position = np.unique(period, return_inverse=True)
-        cells, cell = np.unique(
-            risk.astype(np.int64) * len(periods) + position, return_inverse=True
-        )
+        numbers = risk.astype(np.int64) * len(periods) + position
+        cells, cell = np.unique(numbers, return_inverse=True)
         sums = np.column_stack([np.bincount(cell, count), np.bincount(cell, exposure)])
         priors = np.full((len(periods) + 1, 2), np.nan)
         for end in range(1, len(periods) + 1):
             earlier = cells % len(periods) < end
-            claims, years = (
-                np.bincount(cells[earlier] // len(periods), v) for v in sums[earlier].T
-            )
+            risks = cells[earlier] // len(periods)
+            claims, years = (np.bincount(risks, values) for values in sums[earlier].T)
             if claims.any():
                 priors[end] = fit_prior(claims, years)
         return cls(periods, cells, np.vstack([[0, 0], sums.cumsum(axis=0)]), priors)

@@ -57,10 +57,8 @@ class Experienced:
     def graph(self, g: Graph, codes: Tensor) -> Tensor:
         past, zeros = self.experience, g.zeros(codes)[:, 0]
         # The last risk has no experience, and serves the code -1 of an unseen one too.
-        risks, periods = (
-            int(past.cells.max()) // len(past.periods) + 2,
-            np.append(past.periods, np.inf),
-        )
+        risks = int(past.cells.max()) // len(past.periods) + 2
+        periods = np.append(past.periods, np.inf)
         table = past.before(np.repeat(np.arange(risks), len(periods)), np.tile(periods, risks))
         risk = zeros if self.risk is None else g.ops.minimum(codes[:, self.risk], risks - 1.0)
         period = zeros + len(past.periods)
@@ -77,11 +75,9 @@ class Experienced:
             inputs = self.experience.before(codes[:, risk], np.inf).astype("float32")
             return feature_terms(inputs, [risk] * 3, codes.shape[1])
 
-        functions = [
-            self.network.input_function(self.columns, example),
-            ValueFunction(past, lambda sums: sums),
-        ]
-        return combine(functions, self.network.output_for, example)
+        features = self.network.input_function(self.columns, example)
+        experience = ValueFunction(past, lambda sums: sums)
+        return combine([features, experience], self.network.output_for, example)
 
 
 @estimator("credibility")
@@ -125,10 +121,8 @@ class CredibilityANN(EarlyStoppingModel):
         self, rows: dict[str, Rows], families: Families, rng: np.random.Generator
     ) -> dict[str, Part]:
         risk, period = self._find_columns(policies := rows["frequency"])
-        risks, is_seen = (
-            _column(policies.codes, risk),
-            1 if policies.held is None else ~policies.held,
-        )
+        risks = _column(policies.codes, risk)
+        is_seen = 1 if policies.held is None else ~policies.held
         outcomes = policies.count * is_seen, policies.network_data[0] * is_seen
         if period is None:
             experience = Experience.pooled(risks, *outcomes)
@@ -139,35 +133,25 @@ class CredibilityANN(EarlyStoppingModel):
 
         def fit(rows: Rows) -> Part:
             keeps_risk = not rows.is_frequency and rows.levels[risk or 0] <= _MOST_SEVERITY_LEVELS
-            columns = [
-                j for j in range(len(rows.features)) if j != period and (j != risk or keeps_risk)
-            ]
-            used, past = rows.with_columns(columns), inputs[rows.policy]
-            start = (
-                families.complete(rows, Flat(), output=past[:, 2]) if rows.is_frequency else None
-            )
+            left_out = (period,) if keeps_risk else (period, risk)
+            columns = [j for j in range(len(rows.features)) if j not in left_out]
+            used, past, start = rows.with_columns(columns), inputs[rows.policy], None
+            if rows.is_frequency:
+                start = families.complete(rows, Flat(), output=past[:, 2])
+            layers: dict = {"hidden": self.hidden, "activation": self.activation}
             network = self._fit_network(
-                "build_credibility_ann",
-                used,
-                families,
-                rng,
-                extra=[past],
-                start=start,
-                hidden=self.hidden,
-                activation=self.activation,
+                "build_credibility_ann", used, families, rng, extra=[past], start=start, **layers
             )
             predictor = Experienced(network, columns, experience, risk, period)
             part = families.complete(rows, predictor, output=network.log_mean(used.codes, past))
-            return replace(
-                part, shares=[s if j in columns else None for j, s in enumerate(part.shares)]
-            )
+            shares = [share if j in columns else None for j, share in enumerate(part.shares)]
+            return replace(part, shares=shares)
 
         return {name: fit(part) for name, part in rows.items()}
 
     def _find_columns(self, rows: Rows) -> tuple[int | None, int | None]:
-        risk, period = (
-            None if chosen is None else rows.position(chosen) for chosen in (self.risk, self.period)
-        )
+        risk = None if self.risk is None else rows.position(self.risk)
+        period = None if self.period is None else rows.position(self.period)
         if period is not None:
             feature = rows.features[period]
             if not isinstance(feature, Numeric) or feature.has_missing:

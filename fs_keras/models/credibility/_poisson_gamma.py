@@ -72,10 +72,9 @@ class PoissonGammaCredibility(BaseEstimator):
         expected `count` in `exposure` with its prediction interval.
         """
         check_is_fitted(self)
-        risks = (
-            self.experience_.index if risk is None else pd.Index(np.atleast_1d(risk), name="risk")
-        )
-        past = self.experience_.reindex(risks, fill_value=0.0)
+        past = self.experience_
+        if risk is not None:
+            past = past.reindex(pd.Index(np.atleast_1d(risk), name="risk"), fill_value=0.0)
         return _forecast(past, check_exposure(exposure, len(past)), self.alpha_, self.beta_, level)
 
     def rolling_forecast(
@@ -90,12 +89,9 @@ class PoissonGammaCredibility(BaseEstimator):
         """
         alpha, beta = (self.alpha_, self.beta_) if hasattr(self, "alpha_") else self._given_prior()
         series = check_outcomes(count, exposure)
-        past = pd.DataFrame(
-            {"claims": np.append(0, series.count), "exposure": np.append(0, series.exposure)}
-        )
-        return _forecast(
-            past.cumsum().rename_axis("period"), np.append(series.exposure, 1), alpha, beta, level
-        )
+        periods = {"claims": np.append(0, series.count), "exposure": np.append(0, series.exposure)}
+        past = pd.DataFrame(periods).cumsum().rename_axis("period")
+        return _forecast(past, np.append(series.exposure, 1), alpha, beta, level)
 
     def _given_prior(self) -> tuple[Any, Any]:
         check_number("alpha", self.alpha, "(0, inf)")
@@ -106,9 +102,8 @@ class PoissonGammaCredibility(BaseEstimator):
 def fit_prior(claims: Array, exposure: Array) -> tuple[float, float]:
     """Return the α and β that maximise the negative binomial likelihood of the risks' totals."""
     claims, exposure = claims[exposure > 0], exposure[exposure > 0]
-    estimate = maximise(
-        NegativeBinomialLikelihood(claims), Design.of(len(claims)), np.log(exposure)
-    )
+    likelihood = NegativeBinomialLikelihood(claims)
+    estimate = maximise(likelihood, Design.of(len(claims)), np.log(exposure))
     return float(np.exp(estimate.shape)), float(np.exp(estimate.shape - estimate.coefficients[0]))
 
 

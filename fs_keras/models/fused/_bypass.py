@@ -47,14 +47,11 @@ def linear_tables(
             table = np.array([0, effect[1] - effect[0] * (axis.fill - origin)])
         values = np.interp(axis.position(rows.codes), np.arange(axis.size), table)
         centre = np.average(values, weights=weight)
-        wald, freedom = (
-            precision @ (values - centre) ** 2,
-            axis.size - 1 if shares is not None else 1,
-        )
+        wald = precision @ (values - centre) ** 2
+        freedom = axis.size - 1 if shares is not None else 1
         is_shrunk_already = freedom >= MOST_UNSHRUNK_LEVELS
-        tables.append(
-            (table - centre) * (1 if is_shrunk_already else 1 - freedom / max(wald, freedom))
-        )
+        kept = 1 if is_shrunk_already else 1 - freedom / max(wald, freedom)
+        tables.append((table - centre) * kept)
     return tables
 
 

@@ -1,4 +1,4 @@
-"""FusedNet."""
+"""FusedNet, and what it learned about each feature."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,18 +7,22 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import check_choice, check_number
+from fs_keras._common import Array, check_choice, check_number
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.fused._effects import kept_knots, relativity_tables
 from fs_keras.models.fused._knots import place_axes
 from fs_keras.models.fused._lookup_tables import FusedTables
 from fs_keras.models.fused._penalty_search import FusedTraining
 from fs_keras.models.neural._neural import NeuralModel, part_penalty
 from fs_keras.models.pricing._part import Part
+from fs_keras.portfolio._bands import band_of
 from fs_keras.portfolio._frames import require_columns
+from fs_keras.portfolio._schema import Factor, Feature
+from fs_keras.portfolio._values import MISSING_LEVEL
+
+_POLICIES_AVERAGED = 300
 
 
 @estimator("fused")
@@ -67,13 +71,7 @@ class FusedNet(NeuralModel):
     @property
     def knots_(self) -> dict[str, dict[str, list[float]]]:
         """For each part and numeric feature, the knots at which the effect bends or ends."""
-        return {
-            name: {
-                self._features[column].name: knots
-                for column, knots in kept_knots(predictor).items()
-            }
-            for name, predictor in self._predictors.items()
-        }
+        return {name: _kept_knots(p, self._features) for name, p in self._predictors.items()}
 
     @property
     def penalty_(self) -> dict[str, float]:
@@ -99,10 +97,6 @@ class FusedNet(NeuralModel):
         require_columns([feature], names, "the model")
         return self._predictors[part].relativities[names.index(feature)].copy()
 
-    @property
-    def _predictors(self) -> dict[str, FusedTables]:
-        return {name: part.predictor for name, part in self._parts.items()}
-
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)
@@ -111,21 +105,14 @@ class FusedNet(NeuralModel):
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         signs = directions(self.monotone, rows)
-        axes, penalty = (
-            place_axes(rows.without_held(), signs),
-            part_penalty(self.penalty, rows.part),
-        )
+        axes = place_axes(rows.without_held(), signs)
+        penalty = part_penalty(self.penalty, rows.part)
         predictor = FusedTables()
         if axes:
-            knots = [axis.knots for axis in axes]
+            layers = {"knots": [axis.knots for axis in axes], "hidden": self.hidden}
+            monotone = [axis.sign for axis in axes]
             blueprint = self._blueprint(
-                "build_fused_net",
-                rows,
-                families,
-                knots=knots,
-                hidden=self.hidden,
-                penalty=1.0,
-                monotone=[axis.sign for axis in axes],
+                "build_fused_net", rows, families, **layers, penalty=1.0, monotone=monotone
             )
             inputs = np.empty((len(rows), len(axes)), "float32")
             for position, axis in enumerate(axes):
@@ -139,7 +126,52 @@ class FusedNet(NeuralModel):
                 rows, families, axes, blueprint, trainer, schedule, epochs, each
             )
             predictor = training.fit(penalty, self.members, rng)
-        predictor = replace(
-            predictor, relativities=relativity_tables(predictor, rows.without_held(), rng)
-        )
+        tables = _relativity_tables(predictor, rows.without_held(), rng)
+        predictor = replace(predictor, relativities=tables)
         return keeping_order(families.complete(rows, predictor), signs)
+
+
+def _relativity_tables(
+    predictor: FusedTables, rows: Rows, rng: np.random.Generator
+) -> list[pd.DataFrame]:
+    """Return each feature's partial dependence on the log scale, as relativities to its average."""
+    drawn = rng.choice(len(rows), _POLICIES_AVERAGED, p=rows.weight / rows.weight.sum())
+    sample, tables = rows.codes[drawn], []
+    terms = predictor.terms(sample)
+    for column in range(len(rows.features)):
+        labels, values, shares = _values(predictor, rows, column)
+        varied = np.repeat(sample[:1], len(values), axis=0)
+        varied[:, column] = values
+        # Pooled levels share a term, so each distinct term is run once.
+        distinct, which = np.unique(predictor.terms(varied)[:, column], axis=0, return_inverse=True)
+        others = terms.sum(axis=1) - terms[:, column]
+        effect = np.array([predictor.head(others + term).mean() for term in distinct])[which]
+        columns = {"relativity": np.exp(effect - shares @ effect), "share": shares}
+        tables.append(pd.DataFrame(columns, pd.Index(labels, name=rows.features[column].name)))
+    return tables
+
+
+def _kept_knots(predictor: FusedTables, features: list[Feature]) -> dict[str, list[float]]:
+    """Return, for each numeric feature in use, its end knots and those where the effect bends."""
+    knots = {}
+    for axis, table in zip(predictor.axes, predictor.tables, strict=True):
+        if axis.kind == "number":
+            bends = np.abs(np.diff(table, n=2, axis=0)).max(axis=1) > 1e-5
+            knots[features[axis.column].name] = axis.points[np.r_[True, bends, True]].tolist()
+    return knots
+
+
+def _values(predictor: FusedTables, rows: Rows, column: int) -> tuple[list, Array, Array]:
+    """Return the labels and codes to tabulate, and each one's share of the exposure or claims."""
+    feature, weights = rows.features[column], rows.weight / rows.weight.sum()
+    if isinstance(feature, Factor):
+        shares = rows.level_totals(column, weights)
+        seen = np.flatnonzero(shares)
+        return [feature.levels[level] for level in seen], seen, shares[seen]
+    axes = [axis for axis in predictor.axes if (axis.column, axis.kind) == (column, "number")]
+    knots = axes[0].points if axes else np.array([feature.median])
+    nearest = band_of(rows.codes[:, column], (knots[1:] + knots[:-1]) / 2)
+    shares = np.bincount(nearest, weights, len(knots))
+    if len(shares) > len(knots):
+        return [*knots.tolist(), MISSING_LEVEL], np.append(knots, np.nan), shares
+    return knots.tolist(), knots, shares

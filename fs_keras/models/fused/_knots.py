@@ -68,9 +68,8 @@ class Axis:
             x = g.ops.where(g.ops.equal(x, self.gap), math.nan, x)
         if self.kind == "missing":
             return g.take(table, g.is_missing(x[:, 0]))
-        ramps = (g.filled(x, self.fill) - g.floats(self.points[:-1])) / g.floats(
-            np.diff(self.points)
-        )
+        starts, widths = g.floats(self.points[:-1]), g.floats(np.diff(self.points))
+        ramps = (g.filled(x, self.fill) - starts) / widths
         return g.dense(g.ops.clip(ramps, 0.0, 1.0), np.diff(table, axis=0), table[0])
 
 
@@ -80,17 +79,15 @@ def place_axes(rows: Rows, signs: Mapping[int, int]) -> list[Axis]:
     for column, feature in enumerate(ranked.features):
         if isinstance(feature, Factor):
             rank = np.argsort(np.argsort(-rows.level_totals(column, rows.weight), kind="stable"))
-            position = (
-                np.minimum(rank, _MOST_LEVELS) if len(rank) > _MOST_LEVELS else np.arange(len(rank))
-            )
+            is_pooled = len(rank) > _MOST_LEVELS
+            position = np.minimum(rank, _MOST_LEVELS) if is_pooled else np.arange(len(rank))
             axes.append(Axis(column, "levels", position))
             continue
         missing = np.isnan(values := ranked.codes[:, column])
         sign, code = signs.get(column, 0), missing_code(rows.features[column])
         if not missing.all():
-            axes.append(
-                Axis(column, "number", _knots(values[~missing]), feature.median, sign, code)
-            )
+            knots = _knots(values[~missing])
+            axes.append(Axis(column, "number", knots, feature.median, sign, code))
             if missing.any():
                 axes.append(Axis(column, "missing", np.arange(2), feature.median, 0, code))
     return [axis for axis in axes if axis.size > 1]

@@ -74,9 +74,7 @@ class FusedTables:
         by_axis = zip(*(tables for tables, _ in first), linear, strict=True)
         tables = [np.column_stack(columns).astype("float32") for columns in by_axis]
         if any(axis.sign for axis in axes):
-            tables = [
-                _exactly_in_order(table, axis) for table, axis in zip(tables, axes, strict=True)
-            ]
+            tables = list(map(_exactly_in_order, tables, axes))
         used = [position for position, table in enumerate(tables) if table.any()]
         by_depth = list(zip(*later, strict=True))
         return cls(
@@ -116,14 +114,11 @@ class FusedTables:
     def graph(self, g: Graph, codes: Tensor) -> Tensor:
         if not self.axes:
             return g.zeros(codes)
-        effects = [
-            axis.graph(g, codes, table) for axis, table in zip(self.axes, self.tables, strict=True)
-        ]
+        by_axis = zip(self.axes, self.tables, strict=True)
+        effects = [axis.graph(g, codes, table) for axis, table in by_axis]
         sums = sum(effects[1:], effects[0])
-        total, (members, units, _) = (
-            sums[:, -1:],
-            self.kernels[0].shape if self.kernels else (0, 0, 0),
-        )
+        total = sums[:, -1:]
+        members, units, _ = self.kernels[0].shape if self.kernels else (0, 0, 0)
         for member in range(members):
             span = slice(member * units, (member + 1) * units)
             hidden = sums[:, span] + g.floats(self.bias[span])

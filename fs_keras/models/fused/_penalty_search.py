@@ -19,15 +19,13 @@ from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused._bypass import linear_tables
 from fs_keras.models.fused._knots import Axis
 from fs_keras.models.fused._lookup_tables import FusedTables
-from fs_keras.models.neural._folds import row_deviance
 from fs_keras.models.neural._network import Blueprint
-from fs_keras.models.neural._neural import initial_weights
+from fs_keras.models.neural._neural import initial_weights, row_deviance
 from fs_keras.models.pricing._part import Part
 
 if TYPE_CHECKING:
-    from fs_keras.nn._callbacks import CallbackList
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import Schedule, Trainer
+    from fs_keras.nn._fast_loop import CallbackList, Schedule, Trainer
 
 # The search starts from these, and doubles or halves the best until both neighbours are worse.
 _FIRST_PENALTIES = (0.08, 0.16)
@@ -78,10 +76,10 @@ class FusedTraining:
 
     def fit(self, penalty: float | None, members: int, rng: np.random.Generator) -> FusedTables:
         """Train with this penalty, or with None choose it and the blend on validation folds."""
-        effort = 1.0 if penalty is None else _GIVEN_PENALTY_EFFORT
-        penalty, blend, search = (
-            self._search(rng) if penalty is None else (penalty, _Blend(1, 0), pd.DataFrame())
-        )
+        effort, blend, search = _GIVEN_PENALTY_EFFORT, _Blend(1, 0), pd.DataFrame()
+        if penalty is None:
+            effort = 1.0
+            penalty, blend, search = self._search(rng)
         linear = None
         if blend.linear:
             linear = [blend.linear * table for table in self._linear(self.rows.training, rng)]
@@ -121,7 +119,8 @@ class FusedTraining:
 
         def validate(penalty: float | None, fold: tuple[Array, Array]) -> Array:
             if penalty is None:
-                return self._held_out_linear(*fold, seed)
+                tables = self._linear(fold[0], np.random.default_rng(seed))
+                return self._tables([], tables).log_mean(rows.codes[fold[1]])
             weights, _ = self._train(start, penalty, fold[0], seed, effort=_SEARCH_EFFORT)
             return self._tables([weights]).log_mean(rows.codes[fold[1]])
 
@@ -145,9 +144,8 @@ class FusedTraining:
         with progress(f"Choosing the {rows.part} penalty"):
             while untried:
                 outputs = in_threads(validate, *zip(*product(untried, folds), strict=True))
-                found = dict(
-                    zip(untried, np.concatenate(outputs).reshape(len(untried), -1), strict=True)
-                )
+                by_penalty = np.concatenate(outputs).reshape(len(untried), -1)
+                found = dict(zip(untried, by_penalty, strict=True))
                 linear = found.pop(None) if None in found else linear
                 scores |= {penalty: score(log) for penalty, log in found.items() if penalty}
                 best = min(scores, key=lambda c: (scores[c].deviance, c))
@@ -167,10 +165,6 @@ class FusedTraining:
         rows = self.rows.take(positions).without_held()
         return linear_tables(rows, self.families, self.axes, rng)
 
-    def _held_out_linear(self, training: Array, validation: Array, seed: int) -> Array:
-        tables = self._linear(training, np.random.default_rng(seed))
-        return self._tables([], tables).log_mean(self.rows.codes[validation])
-
     def _ensemble(
         self, penalty: float, members: int, rng: np.random.Generator, effort: float
     ) -> tuple[list["Weights"], pd.DataFrame]:
@@ -179,14 +173,11 @@ class FusedTraining:
         def train(
             callback_list: "CallbackList | None", start: "Weights", member_penalty: float, seed: int
         ) -> tuple["Weights", pd.DataFrame]:
-            held = (
-                None
-                if self.rows.held is None or callback_list is None
-                else np.flatnonzero(self.rows.held)
-            )
-            result = self._train(
-                start, member_penalty, self.rows.training, seed, held, callback_list, effort
-            )
+            held = None
+            if callback_list is not None and self.rows.held is not None:
+                held = np.flatnonzero(self.rows.held)
+            rows = self.rows.training
+            result = self._train(start, member_penalty, rows, seed, held, callback_list, effort)
             advance()
             return result
 
@@ -213,10 +204,8 @@ class FusedTraining:
 
     def _start(self, rng: np.random.Generator) -> "Weights":
         """Shuffle each kernel, which is a new draw at a hundredth of the cost of a new model."""
-        start = self._first_start
-        return start._replace(
-            trainable=[rng.permuted(w) if w.ndim == 2 else w for w in start.trainable]
-        )
+        shuffled = [rng.permuted(w) if w.ndim == 2 else w for w in self._first_start.trainable]
+        return self._first_start._replace(trainable=shuffled)
 
     def _train(
         self,
@@ -229,19 +218,14 @@ class FusedTraining:
         effort: float = 1.0,
     ) -> tuple["Weights", pd.DataFrame]:
         schedule = replace(self.schedule, penalty=penalty * self._noise / math.sqrt(len(rows)))
-        rng = np.random.default_rng(seed)
         if self.epochs is not None:
-            return self.trainer.fit(
-                start,
-                replace(schedule, epochs=self.epochs),
-                rng,
-                rows,
-                validation,
-                callback_list=callback_list,
-            )
-        per_pass = self.trainer.chance[rows].sum() / self.trainer.chance.max()
-        passes = np.clip(_ROWS_TO_SEE / per_pass, *_PASSES)
-        rate = self.rows.target.mean() if self.rows.is_frequency else 0
-        fewest = np.clip(_STEPS_PER_CLAIM_RATE * rate, *_FEWEST_STEPS)
-        steps = int(effort * max(passes * per_pass / schedule.batch_size, fewest))
-        return self.trainer.run_steps(start, schedule, rng, rows, steps, validation, callback_list)
+            schedule = replace(schedule, epochs=self.epochs)
+        else:
+            per_pass = self.trainer.chance[rows].sum() / self.trainer.chance.max()
+            passes = np.clip(_ROWS_TO_SEE / per_pass, *_PASSES)
+            rate = self.rows.target.mean() if self.rows.is_frequency else 0
+            fewest = np.clip(_STEPS_PER_CLAIM_RATE * rate, *_FEWEST_STEPS)
+            steps = int(effort * max(passes * per_pass / schedule.batch_size, fewest))
+            schedule, rows = self.trainer.paced(schedule, rows, steps)
+        rng = np.random.default_rng(seed)
+        return self.trainer.fit(start, schedule, rng, rows, validation, callback_list=callback_list)

@@ -1,23 +1,30 @@
-"""A GLM's design matrix, with whatever its data cannot identify dropped or bounded."""
+"""A GLM's design matrix, with whatever its data cannot identify dropped or bounded.
+
+A column is aliased if earlier ones add up to it. The data is separated if some combination of
+columns is zero wherever there is a claim, and never positive elsewhere: the likelihood then rises
+without end as the other rows' rate goes to zero.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize, sparse
 
 from fs_keras._common import Array, counted, listed
 from fs_keras._warnings import FitWarning, warn
 from fs_keras.models.fitting._monotone import missing_code
 from fs_keras.models.fitting._newton import Design
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.linear._identification import Defects, find_defects, involved
 from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 # A normal prior with standard deviation 0.5, for coefficients that the data cannot bound.
 _WEAK_PRECISION = 4.0
 _FEWEST_CLAIMS_PER_COEFFICIENT = 2
+# A column is dependent if the earlier ones leave less than this share of its sum of squares.
+_TOLERANCE = 1e-11
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,26 +95,21 @@ class Layout:
     def identified(self, penalty: float) -> Design:
         """Return a design whose estimate exists. It is the plain one wherever that is so."""
         rows, design = self.rows, replace(self.design, precision=self.design.precision + penalty)
-        defects = find_defects(design, rows.target > 0)
+        defects = _find_defects(design, rows.target > 0)
         claims, size = rows.count.sum(), design.free.sum()
         if size > 1 and claims < _FEWEST_CLAIMS_PER_COEFFICIENT * size:
             few = f"The {rows.part} GLM has {size} coefficients for {counted(int(claims), 'claim')}"
             if defects:
-                warn(
-                    f"{few}, which cannot identify them, so they are shrunk towards zero.",
-                    FitWarning,
-                )
+                message = f"{few}, which cannot identify them, so they are shrunk towards zero."
+                warn(message, FitWarning)
                 return replace(design, precision=design.precision + _WEAK_PRECISION * self.spans**2)
             if not penalty:
-                warn(
-                    f"{few}, so they are mostly noise. Use fewer features, or set `penalty`.",
-                    FitWarning,
-                )
+                message = f"{few}, so they are mostly noise. Use fewer features, or set `penalty`."
+                warn(message, FitWarning)
         if defects.aliased and not penalty:
             self._warn_of_aliasing(defects)
-            design = replace(
-                design, free=design.free & ~np.isin(range(len(self.terms)), list(defects.aliased))
-            )
+            is_aliased = np.isin(range(len(self.terms)), list(defects.aliased))
+            design = replace(design, free=design.free & ~is_aliased)
         if defects.separated.any():
             if not penalty:
                 self._warn_of_separation(defects)
@@ -136,7 +138,7 @@ class Layout:
         stacked = np.vstack([unit[:0], *found])
         return stacked if len(stacked) else None
 
-    def _warn_of_aliasing(self, defects: Defects) -> None:
+    def _warn_of_aliasing(self, defects: "Defects") -> None:
         dropped = [self.terms[j] for j in defects.aliased]
         related = {j for alias, sources in defects.aliased.items() for j in (alias, *sources)} - {0}
         names = list(dict.fromkeys(self.owners[j] for j in sorted(related)))
@@ -149,8 +151,8 @@ class Layout:
             key="aliasing",
         )
 
-    def _warn_of_separation(self, defects: Defects) -> None:
-        related = {j for direction in defects.directions.T for j in involved(direction)} - {0}
+    def _warn_of_separation(self, defects: "Defects") -> None:
+        related = {j for direction in defects.directions.T for j in _involved(direction)} - {0}
         terms = [self.terms[j] for j in sorted(related)]
         names = list(dict.fromkeys(self.owners[j] for j in sorted(related)))
         warn(
@@ -173,3 +175,80 @@ def _numeric_columns(rows: Rows) -> list[tuple[str, int | None, Array]]:
             if missing.any():
                 raw.append((f"{feature.name}[{MISSING_LEVEL}]", j, missing))
     return raw
+
+
+@dataclass(frozen=True, eq=False)
+class Defects:
+    """What is wrong with a design.
+
+    Attributes:
+        aliased: For each aliased column, the earlier ones that it is made from.
+        separated: A mask of the rows whose rate would go to zero.
+        directions: The combinations of coefficients that only those rows tell of, as columns.
+    """
+
+    aliased: dict[int, list[int]]
+    separated: Array
+    directions: Array
+
+    def __bool__(self) -> bool:
+        return bool(self.aliased) or bool(self.separated.any())
+
+
+def _find_defects(design: Design, claimed: Array) -> Defects:
+    """Examine a design's free columns, given which rows have a claim."""
+    nowhere, no_direction = np.zeros(len(claimed), bool), np.zeros((len(design.free), 0))
+    if not _dependent(design, claimed, design.free):
+        return Defects({}, nowhere, no_direction)
+    aliased, kept = _dependent(design, ~nowhere, design.free), design.free.copy()
+    kept[list(aliased)] = False
+    sources = {j: [i for i in _involved(null) if i != j] for j, null in aliased.items()}
+    if not (unseen := _dependent(design, claimed, kept)):
+        return Defects(sources, nowhere, no_direction)
+    separated = _separated_rows(design, list(unseen.values())) & ~claimed
+    directions = list(_dependent(design, ~separated, kept).values())
+    return Defects(sources, separated, np.column_stack([no_direction, *directions]))
+
+
+def _involved(direction: Array) -> list[int]:
+    """Return the columns that take part in a combination."""
+    return np.flatnonzero(np.abs(direction) > _NEGLIGIBLE * np.abs(direction).max()).tolist()
+
+
+def _dependent(design: Design, rows: Array, free: Array) -> dict[int, Array]:
+    """Map each column that depends on earlier ones in these rows to a combination that is zero."""
+    gram = design.gram(rows.astype(float))
+    factor, found = np.zeros_like(gram), {}
+    kept: list[int] = []
+    for j in np.flatnonzero(free).tolist():
+        lower = factor[: len(kept), : len(kept)]
+        shared = gram[kept, j]
+        shared = linalg.solve_triangular(lower, shared, lower=True) if kept else shared
+        if (left := gram[j, j] - shared @ shared) > _TOLERANCE * max(gram[j, j], 1e-6):
+            factor[len(kept), : len(kept) + 1] = *shared, np.sqrt(left)
+            kept.append(j)
+            continue
+        found[j] = np.zeros(len(gram))
+        found[j][j], found[j][kept] = 1, -linalg.solve_triangular(lower.T, shared)
+    return found
+
+
+def _separated_rows(design: Design, directions: list[Array]) -> Array:
+    """Mark the rows that some mix of the directions lowers while it raises none."""
+    columns = []
+    for direction in directions:
+        values = design.matrix @ direction
+        values = np.round(values / np.abs(values).max(), 8)
+        columns.append(sparse.csc_array(values[:, None]))
+    moves = sparse.hstack(columns, format="csr")
+    # Rows that move alike are one constraint.
+    signature = moves @ np.random.default_rng(0).random(len(directions))
+    _, first, kind = np.unique(signature, return_index=True, return_inverse=True)
+    moves, separated = moves[first], np.zeros(len(first), bool)
+    while True:
+        # One solution may leave out rows that another would lower.
+        gain = np.asarray(moves[np.flatnonzero(~separated)].sum(axis=0)).ravel()
+        best = optimize.linprog(gain, moves, np.zeros(len(first)), bounds=(-1, 1))
+        if best.x is None or not (new := (moves @ best.x < -_NEGLIGIBLE) & ~separated).any():
+            return separated[kind]
+        separated |= new

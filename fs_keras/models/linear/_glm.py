@@ -58,7 +58,7 @@ class GLM(FrequencySeverityModel):
         estimates, and with groups they are clustered. `model_standard_error` takes the family as
         true, with Pearson's dispersion for severity, as R and statsmodels do.
         """
-        tables = {name: part.predictor.terms.copy() for name, part in self._parts.items()}
+        tables = {name: predictor.terms.copy() for name, predictor in self._predictors.items()}
         for name, table in tables.items():
             table.iloc[0, 0] += self._parts[name].shift
         table = pd.concat(tables, names=["part"])
@@ -66,11 +66,9 @@ class GLM(FrequencySeverityModel):
         with np.errstate(over="ignore"):
             relativity = np.exp(table.coefficient)
         stated = table.get("model_standard_error", table.standard_error)
+        p_value = 2 * special.ndtr(-z.abs())
         return table[["coefficient", "standard_error"]].assign(
-            z=z,
-            p_value=2 * special.ndtr(-z.abs()),
-            relativity=relativity,
-            model_standard_error=stated,
+            z=z, p_value=p_value, relativity=relativity, model_standard_error=stated
         )
 
     def _check_parameters(self) -> None:

@@ -97,9 +97,7 @@ def fit_linear(
     Clustering the standard errors takes time, and so is done only if the fit `is_reported`.
     """
     rows, signs = rows if is_reported else replace(rows, group=None), signs or {}
-    large_factors = [
-        j for j, size in enumerate(rows.levels) if size > max_levels and j not in signs
-    ]
+    large_factors = [j for j, n in enumerate(rows.levels) if n > max_levels and j not in signs]
     factors = [j for j, size in enumerate(rows.levels) if size and j not in large_factors]
     layout = Layout.of(rows, factors, families.has_gamma(rows))
     design, columns = layout.identified(penalty), layout.columns
@@ -133,9 +131,8 @@ def fit_linear(
             terms[slope, 0] = sign * max(sign * terms[slope, 0], 0)
     linear = _predictor(rows, columns, terms, level_effects)
     gamma_error = (float(errors[len(columns)]) or np.inf) if families.has_gamma(rows) else None
-    return replace(
-        keeping_order(families.complete(rows, linear), signs), gamma_standard_error=gamma_error
-    )
+    part = keeping_order(families.complete(rows, linear), signs)
+    return replace(part, gamma_standard_error=gamma_error)
 
 
 def _predictor(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -113,9 +113,8 @@ class Nested:
 
     def graph(self, g: Graph, codes: Tensor) -> Tensor:
         low, high = g.floats(np.clip(self.ranges, -3e38, 3e38))
-        held = g.ops.where(
-            g.ops.isnan(codes), codes, g.ops.minimum(g.ops.maximum(codes, low), high)
-        )
+        clipped = g.ops.minimum(g.ops.maximum(codes, low), high)
+        held = g.ops.where(g.ops.isnan(codes), codes, clipped)
         return self.network.graph(g, codes, part_graph(self.base, g, held))
 
     def value_function(self, example: Array) -> ValueFunction:
@@ -129,16 +128,16 @@ class Nested:
         def base_terms(codes: Array) -> Array:
             return inner.terms(np.clip(codes, *self.ranges)).astype(kind)
 
-        functions = [
-            ValueFunction(network.terms, lambda sums: sums),
-            ValueFunction(base_terms, inner.head),
-        ]
+        first_layer = ValueFunction(network.terms, lambda sums: sums)
+        functions = [first_layer, ValueFunction(base_terms, inner.head)]
         return combine(functions, lambda sums, log: network.head(sums, log + base.shift), example)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class _OnBase(ANN):
     base: FrequencySeverityModel | None = None
+
+    _builder: ClassVar[str] = "build_hybrid"
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -154,36 +153,25 @@ class _OnBase(ANN):
         theirs = [] if self.base is None else self.base._categorical(columns)
         return [*super()._categorical(columns), *theirs]
 
-    def _fit_nested(
-        self,
-        builder: str,
-        rows: Rows,
-        families: Families,
-        rng: np.random.Generator,
-        **arguments: Any,
-    ) -> Part:
+    def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
+        builder, arguments = self._builder, self._layers(rows)
         base, rows = GLM() if self.base is None else self.base, self._usable(rows)
         self._warn_of_inner_settings(base, "base", _NOT_TAKEN_FROM_A_BASE)
         training, validation = split = self._split(rows, rng)
         # A base that had seen the validation rows would look better there than it is.
         with deferred_warnings() if len(validation) else nullcontext():
-            blind, output = _centred(
-                base._fit_part(rows.take(training).without_held(), families, rng), rows
-            )
-        start = families.complete(rows, blind, output=output) if builder == "build_cann" else None
-        arguments |= self._layers(rows)
+            fitted = base._fit_part(rows.take(training).without_held(), families, rng)
+            centred, output = _centred(fitted, rows)
+        start = families.complete(rows, centred, output=output) if builder == "build_cann" else None
         network = self._fit_network(
             builder, rows, families, rng, split=split, extra=[output], start=start, **arguments
         )
-        final = (
-            _centred(base._fit_part(rows.without_held(), families, rng), rows)[0]
-            if len(validation)
-            else blind
-        )
+        if len(validation):
+            centred, _ = _centred(base._fit_part(rows.without_held(), families, rng), rows)
         ranges = [
             (f.low, f.high) if isinstance(f, Numeric) else (-np.inf, np.inf) for f in rows.features
         ]
-        return self._complete(rows, families, Nested(final, network, np.transpose(ranges)))
+        return self._complete(rows, families, Nested(centred, network, np.transpose(ranges)))
 
 
 @estimator("hybrid")
@@ -199,9 +187,6 @@ class Hybrid(_OnBase):
     >>> Hybrid(base=GBM(max_depth=3)).get_params()["base__max_depth"]
     3
     """
-
-    def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        return self._fit_nested("build_hybrid", rows, families, rng)
 
 
 @estimator("cann")
@@ -226,11 +211,11 @@ class CANN(_OnBase):
     members: int = 2
     trainable_base: bool = False
 
-    def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
+    _builder: ClassVar[str] = "build_cann"
+
+    def _layers(self, rows: Rows) -> dict[str, Any]:
         check_choice("trainable_base", self.trainable_base, (True, False))
-        return self._fit_nested(
-            "build_cann", rows, families, rng, trainable_base=self.trainable_base
-        )
+        return {"trainable_base": self.trainable_base} | super()._layers(rows)
 
 
 def _centred(base: Part, rows: Rows) -> tuple[Part, Array]:

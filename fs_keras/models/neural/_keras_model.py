@@ -1,7 +1,8 @@
-"""An estimator around the user's own Keras network."""
+"""An estimator around the user's own Keras network, and the layers that a model file may hold."""
 
 import json
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -14,8 +15,7 @@ from fs_keras.models.core._settings import check_component_keys
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import USER_BUILDER, Blueprint
-from fs_keras.models.neural._neural import EarlyStoppingModel
-from fs_keras.models.neural._plain_layers import nameless, unlisted, widths
+from fs_keras.models.neural._neural import EarlyStoppingModel, for_part
 from fs_keras.models.pricing._graphs import Tensor
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
@@ -26,6 +26,32 @@ if TYPE_CHECKING:
     from fs_keras.nn._fast_loop import Trainer
 
 NetworkFunction: TypeAlias = Callable[[Any], Any]
+# Keras turns a configuration into whatever it names, so every name must be on these lists.
+_MARKS = {"__keras_tensor__", "__tuple__", "__slice__", "__ellipsis__"}
+_NAMES = {
+    "keras": "DTypePolicy Sequential",
+    "keras.src.models.functional": "Functional",
+    "keras.layers": """Activation Add AlphaDropout Average AveragePooling1D BatchNormalization
+        Concatenate Conv1D Dense Dot Dropout ELU Flatten GaussianDropout GaussianNoise
+        GlobalAveragePooling1D GlobalMaxPooling1D Identity InputLayer LayerNormalization LeakyReLU
+        MaxPooling1D Maximum Minimum MultiHeadAttention Multiply PReLU Permute ReLU Rescaling
+        Reshape Softmax Subtract UnitNormalization""",
+    "keras.initializers": """Constant GlorotNormal GlorotUniform HeNormal HeUniform Identity
+        LecunNormal LecunUniform Ones Orthogonal RandomNormal RandomUniform TruncatedNormal
+        VarianceScaling Zeros""",
+    "keras.regularizers": "L1 L1L2 L2 OrthogonalRegularizer",
+    "keras.constraints": "MaxNorm MinMaxNorm NonNeg UnitNorm",
+    "keras.src.ops.numpy": """Abs Absolute Add Clip Concatenate Divide Exp ExpandDims GetItem Log
+        Log1p Maximum Mean Minimum Multiply Negative Sqrt Square Squeeze Subtract Sum Tanh
+        TrueDivide""",
+    "keras.src.ops.nn": "Elu Gelu Relu Sigmoid Silu Softmax Softplus",
+    "fs_keras.nn._feature_encoding": "FeatureEncoding",
+    "fs_keras.nn._group_lasso": "GroupLasso SparseGroupLasso",
+    "fs_keras.nn._ramp_encoding": "RampEncoding",
+}
+# A layer's own name, a link to its output, and the address of an object that layers share.
+_NAME = re.compile(r'(?<="name": )"\w+"|(?<=\[)"\w+"(?=, \d+, \d+\])|(?<="shared_object_id": )\d+')
+_WIDTHS = ("units", "filters", "key_dim", "num_heads")
 
 
 @record
@@ -39,15 +65,16 @@ class Layers:
     configuration: str = field(repr=False)
 
     def __post_init__(self) -> None:
-        require(not (names := unlisted(self.configuration)), f"it names the layers {listed(names)}")
+        names = _unlisted(self.configuration)
+        require(not names, f"it names the layers {listed(names)}")
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Layers):
             return NotImplemented
-        return nameless(self.configuration) == nameless(other.configuration)
+        return _nameless(self.configuration) == _nameless(other.configuration)
 
     def __hash__(self) -> int:
-        return hash(nameless(self.configuration))
+        return hash(_nameless(self.configuration))
 
     def __call__(self, encoded: Tensor) -> Tensor:
         from fs_keras.nn.builders._user_network import apply_layers
@@ -90,16 +117,14 @@ class OwnBlueprint(Blueprint):
         stored = self.network
         network = stored.configuration if isinstance(stored, Layers) else stored.function
         part = ("frequency", "severity")[self.position]
-        return build_user_network(
-            network=network, part=part, **{**json.loads(self.arguments), **start}
-        )
+        options = json.loads(self.arguments) | start
+        return build_user_network(network=network, part=part, **options)
 
     def verify(self, levels: list[int], shapes: list[tuple[int, ...]]) -> None:
         super().verify(levels, shapes)
-        asked = widths(self.network.configuration) if isinstance(self.network, Layers) else set()
-        require(
-            asked <= {n for shape in shapes for n in shape}, "its layers do not match its weights"
-        )
+        asked = _widths(self.network.configuration) if isinstance(self.network, Layers) else set()
+        present = {size for shape in shapes for size in shape}
+        require(asked <= present, "its layers do not match its weights")
 
 
 @estimator()
@@ -136,7 +161,7 @@ class KerasModel(EarlyStoppingModel):
     def _saved_parameters(self) -> dict[str, object]:
         if not self.__sklearn_is_fitted__():
             return super()._saved_parameters() | {"network": None}  # a teacher, or a base
-        networks = {name: part.predictor.blueprint.network for name, part in self._parts.items()}
+        networks = {name: network.blueprint.network for name, network in self._predictors.items()}
         return super()._saved_parameters() | {"network": networks}
 
     def _check_parameters(self) -> None:
@@ -158,9 +183,7 @@ class KerasModel(EarlyStoppingModel):
     ) -> Blueprint:
         from fs_keras.nn.builders._user_network import layers_of
 
-        function = (
-            self.network.get(rows.part) if isinstance(self.network, Mapping) else self.network
-        )
+        function = for_part(self.network, rows.part)
         if function is None:
             raise ValueError(f"`network` has no function for {rows.part}.")
         plain = super()._blueprint(builder, rows, families, **arguments)
@@ -171,21 +194,51 @@ class KerasModel(EarlyStoppingModel):
                 "`network` must make its layers inside the function, anew at each call."
             )
         try:
-            names = unlisted(layers := layers_of(first))
+            names = _unlisted(layers := layers_of(first))
         except (TypeError, ValueError, NotImplementedError):
             names = ["a layer without a configuration"]
-        return replace(
-            blueprint, network=_Pickled(function, listed(names)) if names else Layers(layers)
-        )
+        network = _Pickled(function, listed(names)) if names else Layers(layers)
+        return replace(blueprint, network=network)
 
     def _trainer(
         self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array
     ) -> "Trainer":
-        from fs_keras.nn._keras_loop import SeparateTrainer, fast_loop_obstacle
+        from fs_keras.nn._train import SeparateTrainer, fast_loop_obstacle
 
-        example = [
-            np.reshape(values[:2], (len(values[:2]), -1)).astype("float32") for values in inputs
-        ]
+        example = [x[:2].reshape(len(x[:2]), -1).astype("float32") for x in inputs]
         if fast_loop_obstacle(blueprint.compiled.model, example) is None:
             return super()._trainer(blueprint, rows, inputs, target)
         return SeparateTrainer(blueprint.compiled, inputs, target, lambda: blueprint.build(seed=0))
+
+
+def _unlisted(layers: str) -> list[str]:
+    """Return the classes and functions in a configuration that are not on the lists."""
+    found = []
+    for node in _objects(json.loads(layers)):
+        if "class_name" not in node and "module" not in node:
+            continue
+        name, module = str(node.get("class_name")), node.get("module")
+        is_mark = name in _MARKS and module is None
+        is_listed = is_mark or name in _NAMES.get(str(module), "").split()
+        if not is_listed or node.get("registered_name") not in (None, name, f"fs_keras>{name}"):
+            found.append(str(node["config"]) if name == "function" else name)
+    return list(dict.fromkeys(found))
+
+
+def _widths(layers: str) -> set[int]:
+    """Return the sizes that the layers ask for."""
+    return {node[key] for node in _objects(json.loads(layers)) for key in _WIDTHS if key in node}
+
+
+def _nameless(layers: str) -> str:
+    """Number the layers in place of their names, which Keras makes anew at each build."""
+    numbers: dict[str, int] = {}
+    return _NAME.sub(lambda name: str(numbers.setdefault(name[0], len(numbers))), layers)
+
+
+def _objects(node: object) -> Iterator[dict]:
+    if isinstance(node, dict):
+        yield node
+        node = list(node.values())
+    for child in node if isinstance(node, list) else ():
+        yield from _objects(child)

@@ -70,11 +70,8 @@ class Blueprint:
         """Refuse arguments that ask for layers other than those whose weights are there."""
         arguments = json.loads(self.arguments)
         other_part = ("severity", "frequency")[self.position]
-        sizes = [
-            size
-            for name, size in arguments.items()
-            if name.endswith(("hidden", "latent")) and not name.startswith(other_part)
-        ]
+        names = [name for name in arguments if name.endswith(("hidden", "latent"))]
+        sizes = [arguments[name] for name in names if not name.startswith(other_part)]
         widths = {width for shape in shapes for width in shape}
         require(arguments["features"] == levels, "its network has other features")
         require(set(np.hstack([[], *sizes])) <= widths, "its layers do not match its weights")
@@ -145,18 +142,15 @@ class Network:
         return self.output_for(self.scaling.apply(codes), *extra, count=count)
 
     def verify(self, features: list[Feature]) -> None:
-        require(
-            self.scaling.feature_levels == level_counts(features), "its network has other features"
-        )
-        numeric = [j for j, levels in enumerate(self.scaling.feature_levels) if not levels]
+        levels = self.scaling.feature_levels
+        require(levels == level_counts(features), "its network has other features")
+        numeric = [j for j, count in enumerate(levels) if not count]
         require([s.column for s in self.scaling.numeric] == numeric, "its scales are misplaced")
         shapes = [[np.shape(w) for group in member for w in group] for member in self.members]
         require(shapes and shapes == shapes[:1] * len(shapes), "its networks differ in shape")
         self.blueprint.verify(self.scaling.levels, shapes[0])
-        require(
-            all(np.isfinite(w).all() for weights in self._flat_weights for w in weights),
-            "a weight is not finite",
-        )
+        is_finite = all(np.isfinite(w).all() for weights in self._flat_weights for w in weights)
+        require(is_finite, "a weight is not finite")
 
     def value_function(self, example: Array) -> ValueFunction:
         """Return a value function whose head also takes any extra input of the network."""
@@ -181,12 +175,11 @@ class Network:
     def input_function(self, columns: Sequence[int], example: Array) -> ValueFunction:
         """Return the value function of the scaled input, made from these feature columns."""
         owners = [columns[owner] for owner in self.scaling.owners]
-        return ValueFunction(
-            lambda codes: feature_terms(
-                self.scaling.apply(codes[:, columns]), owners, example.shape[1]
-            ),
-            lambda sums: sums,
-        )
+
+        def terms(codes: Array) -> Array:
+            return feature_terms(self.scaling.apply(codes[:, columns]), owners, example.shape[1])
+
+        return ValueFunction(terms, lambda sums: sums)
 
     def output_for(self, features: Array, *extra: Array, count: float = 0.0) -> Array:
         """Return the log mean for scaled features, at exposure 1 and the given count."""
@@ -205,7 +198,6 @@ class Network:
         return outputs / len(self.members)
 
     def keras_output_for(self, features: Array, *extra: Array, count: float = 0.0) -> Array:
-        """Return `output_for` as Keras computes it."""
         compiled, volumes = self.blueprint.compiled, {"exposure": 1.0, "count": count}
         names = [tensor.name for tensor in compiled.model.inputs]
         constants = [np.full(len(features), volumes[name]) for name in names if name in volumes]

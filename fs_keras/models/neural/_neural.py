@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -14,13 +14,16 @@ from sklearn.base import clone
 from fs_keras._common import Array, check_choice, check_number, draw_seed
 from fs_keras._progress import progress
 from fs_keras._threads import Result, in_threads
+from fs_keras._warnings import deferred_warnings
 from fs_keras.distributions import ZeroInflatedPoisson
+from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.metrics._errors import unit_deviance
 from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._settings import check_component_keys
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.linear._linear import fit_linear
 from fs_keras.models.neural._network import Blueprint, Network
-from fs_keras.models.neural._outliers import capped_outliers
 from fs_keras.models.neural._scaling import SCALINGS, Scaling
 from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio import Portfolio
@@ -28,9 +31,8 @@ from fs_keras.portfolio._frames import Table
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
-    from fs_keras.nn._callbacks import CallbackList
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import Schedule, Trainer
+    from fs_keras.nn._fast_loop import CallbackList, Schedule, Trainer
 
 Callbacks: TypeAlias = "Sequence[keras.callbacks.Callback]"
 # Rows without a claim add little noise to a gradient, so an epoch needs only a few for each claim.
@@ -40,6 +42,9 @@ _FEWEST_ROWS_PER_EPOCH = 20_000
 _MOST_ROWS_PER_EPOCH = 500_000
 _MOST_VALIDATION_ROWS = 300_000
 _STARTING_RANGES = {"zero_inflation": (0.01, 0.99), "shape": (1e-3, 100), "dispersion": (1e-3, 1e6)}
+_MOST_TIMES_THE_MEAN = 10.0
+# A fit to the capped claims sets the next cap, which a giant claim has then not inflated.
+_CAPPING_ROUNDS = 2
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -91,7 +96,7 @@ class NeuralModel(FrequencySeverityModel):
 
         Severities are in units of the mean claim.
         """
-        return {name: part.predictor.history for name, part in self._parts.items()}
+        return {name: predictor.history for name, predictor in self._predictors.items()}
 
     def __sklearn_clone__(self) -> Self:
         # A callback that has run holds open files, and its owner expects to see what it records.
@@ -119,15 +124,11 @@ class NeuralModel(FrequencySeverityModel):
         *arguments: Iterable[object],
     ) -> list[Result]:
         """Call `train(callback_list, ...)` for each member: side by side, or else in turn."""
-        from fs_keras.nn._callbacks import CallbackList
+        from fs_keras.nn._fast_loop import CallbackList
 
-        is_shared = not isinstance(self.callbacks, Mapping)
-        given = (
-            self.callbacks.get(rows.part) if isinstance(self.callbacks, Mapping) else self.callbacks
-        )
-        if not given:
+        if not (given := for_part(self.callbacks, rows.part)):
             return in_threads(partial(train, None), *arguments)
-        is_later_part = is_shared and not rows.is_frequency
+        is_later_part = not isinstance(self.callbacks, Mapping) and not rows.is_frequency
         return [
             train(CallbackList(given, blueprint.build(seed=0), member > 0 or is_later_part), *job)
             for member, job in enumerate(zip(*arguments, strict=True))
@@ -200,7 +201,7 @@ class EarlyStoppingModel(NeuralModel):
 
     def _capped_outliers(self, rows: Rows, families: Families) -> Rows:
         fits_mean = getattr(self, "severity_loss", "likelihood") == "likelihood"
-        return capped_outliers(rows, families) if fits_mean and not rows.is_frequency else rows
+        return _capped_claims(rows, families) if fits_mean and not rows.is_frequency else rows
 
     def _split(self, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
         fraction = self.validation_fraction
@@ -286,14 +287,19 @@ def initial_weights(
     return read_weights(model)
 
 
+def for_part(setting: Any, part: str, default: object = None) -> Any:
+    """Read a setting that is given for both parts, or as a dict by part."""
+    return setting.get(part, default) if isinstance(setting, Mapping) else setting
+
+
 def part_penalty(penalty: float | str | Mapping[str, float | str], part: str) -> float | None:
     """Read a penalty given for both parts or for each. None stands for "auto"."""
     check_component_keys("penalty", penalty)
-    penalty = penalty.get(part, "auto") if isinstance(penalty, Mapping) else penalty
-    if isinstance(penalty, str) and penalty == "auto":
+    value = for_part(penalty, part, "auto")
+    if isinstance(value, str) and value == "auto":
         return None
-    check_number("penalty", penalty, "[0, inf)")
-    return float(penalty)
+    check_number("penalty", value, "[0, inf)")
+    return float(value)
 
 
 def _chance(rows: Rows) -> Array:
@@ -304,3 +310,28 @@ def _chance(rows: Rows) -> Array:
         exposure = np.exp(rows.known[~claimed])
         chance[~claimed] = np.clip(wanted * exposure / exposure.sum(), 1e-3, 1)
     return chance * min(_MOST_ROWS_PER_EPOCH / float(chance.sum()), 1)
+
+
+def _capped_claims(claims: Rows, families: Families) -> Rows:
+    """Cap each average claim at ten times what a GLM, or the constant, expects of a paid claim.
+
+    One claim of 1,000 times the mean has the gradient of 1,000 others, and a network builds a spike
+    around it. The level, γ and φ are estimated afterwards, from the claims as they are.
+    """
+    capped = claims
+    for _ in range(_CAPPING_ROUNDS):
+        with deferred_warnings():
+            parts = fit_linear(capped.without_held(), families), families.constant(capped)
+        log = np.max([p.log_mean(claims.codes) + p.gamma * claims.count for p in parts], axis=0)
+        cap = _MOST_TIMES_THE_MEAN * np.exp(log + claims.offset) / (1 - claims.nil_share)
+        capped = replace(claims, target=np.minimum(claims.target, cap))
+    return capped
+
+
+def row_deviance(mean: Array, held_out: Array, rows: Rows, families: Families) -> Array:
+    """Return each row's Poisson deviance, or its severity deviance times its count."""
+    if rows.is_frequency:
+        return unit_deviance(rows.target[held_out], mean, 1)
+    power = SEVERITY_FAMILIES[families.severity].power
+    target = rows.network_data[1][held_out] * np.exp(rows.offset[held_out])
+    return rows.count[held_out] * unit_deviance(target, mean, power)

@@ -45,9 +45,8 @@ class NumericScale:
         if method == "auto" and stats.skew((known - low) / (high - low)) > _SKEWED:
             log_shift = float(np.quantile(known[known > low] - low, 0.1))
             known = np.log(known - low + log_shift)
-        return cls(
-            column, low, high, log_shift, float(known.mean()), float(known.std()), has_missing
-        )
+        centre, scale = float(known.mean()), float(known.std())
+        return cls(column, low, high, log_shift, centre, scale, has_missing)
 
     def apply(self, values: Array) -> Array:
         values = np.clip(values, self.low, self.high)
@@ -79,10 +78,8 @@ class Scaling:
     @property
     def owners(self) -> list[int]:
         """The feature that each input column comes from."""
-        return [
-            *range(len(self.feature_levels)),
-            *(s.column for s in self.numeric if s.has_missing),
-        ]
+        flagged = [scale.column for scale in self.numeric if scale.has_missing]
+        return [*range(len(self.feature_levels)), *flagged]
 
     @property
     def levels(self) -> list[int]:
@@ -108,7 +105,6 @@ class Scaling:
             x = g.ops.clip(g.filled(columns[scale.column], scale.low), scale.low, scale.high)
             if scale.log_shift is not None:
                 x = g.ops.log(x - scale.low + scale.log_shift)
-            columns[scale.column] = (
-                (x - scale.centre) / scale.scale * (1.0 - g.is_missing(columns[scale.column]))
-            )
+            is_known = 1.0 - g.is_missing(columns[scale.column])
+            columns[scale.column] = (x - scale.centre) / scale.scale * is_known
         return g.join([*columns, *flags] or [codes])

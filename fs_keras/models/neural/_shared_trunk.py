@@ -94,8 +94,8 @@ class SharedTrunk(EarlyStoppingModel):
         split = self._split(policies, rng)
         members, history = self._train_members(blueprint, trainer, policies, weights, split, rng)
 
-        heads = {"frequency": 0, "severity": -2}
-        networks = {
-            name: Network.of(blueprint, scaling, members, history, heads[name]) for name in rows
-        }
-        return {name: families.complete(rows[name], networks[name]) for name in rows}
+        components, heads = {}, {"frequency": 0, "severity": -2}
+        for name, part in rows.items():
+            network = Network.of(blueprint, scaling, members, history, heads[name])
+            components[name] = families.complete(part, network)
+        return components

@@ -60,9 +60,8 @@ class Stack:
     def output(self, sums: Array, inputs: dict[str, Array]) -> Array:
         """Return the network's output from the sum of the terms, which is overwritten."""
         hidden = ACTIVATIONS[self.activations[0]](sums.T)
-        for depth, (kernel, name) in enumerate(
-            zip(self.kernels[1:], self.activations[1:], strict=True)
-        ):
+        later_layers = zip(self.kernels[1:], self.activations[1:], strict=True)
+        for depth, (kernel, name) in enumerate(later_layers):
             following = np.empty((len(kernel) + 1, len(sums)), "float32")
             units, following[-1] = following[:-1], 1
             np.matmul(kernel if depth else kernel[:, :-1], hidden, out=units)
@@ -92,7 +91,6 @@ def _path_of_features(steps: list["Step"]) -> list[int]:
 
 
 def _layers(dense: list["Step"], weights: Sequence[Array]) -> tuple[list[Array], list[str]]:
-    """Return the kernels and the activations."""
     kernels: list[Array] = []
     activations, is_halved = [], False
     for _, _, places, (name,) in dense:

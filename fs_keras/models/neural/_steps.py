@@ -80,9 +80,8 @@ class Arrays:
 
 def whole_blocks(values: Array) -> Array:
     """Return a float32 matrix that starts with `values`, and is filled up with zeros."""
-    matrix = np.zeros(
-        (-(-len(values) // BLOCK_ROWS) * BLOCK_ROWS, *(values.shape[1:] or (1,))), "float32"
-    )
+    rows = -(-len(values) // BLOCK_ROWS) * BLOCK_ROWS
+    matrix = np.zeros((rows, *(values.shape[1:] or (1,))), "float32")
     matrix[: len(values)] = values if values.ndim > 1 else values[:, None]
     return matrix
 
@@ -101,9 +100,8 @@ def run_steps(
             case "encoding":
                 value = _encode(xs[0], arrays, settings[0], settings[1], g)
             case "dense":
-                value = g.dense(
-                    xs[0], arrays[0], arrays[1] if len(arrays) > 1 else None, settings[0]
-                )
+                bias = arrays[1] if len(arrays) > 1 else None
+                value = g.dense(xs[0], arrays[0], bias, settings[0])
             case "activation":
                 value = g.activate(xs[0], settings[0])
             case "normalisation":
@@ -116,9 +114,8 @@ def run_steps(
             case "columns":
                 value = xs[0][:, settings[0] : settings[1]]
             case "count":
-                value = (
-                    ops.log(ops.clip(xs[0], 1.0, float(arrays[2]))) - float(arrays[0])
-                ) / float(arrays[1])
+                centre, spread, highest = map(float, arrays)
+                value = (ops.log(ops.clip(xs[0], 1.0, highest)) - centre) / spread
             case "dependence":
                 value = xs[0] + (xs[1] - float(arrays[1])) * float(arrays[0] / arrays[2])
             case "level":

@@ -48,9 +48,8 @@ def verify_part(part: Part, features: list[Feature]) -> None:
     """Refuse a part that was not fitted on these features."""
     require(np.isfinite([part.shift, part.gamma]).all(), "a part's level is not finite")
     for shares, size in zip(part.shares, level_counts(features), strict=True):
-        require(
-            shares is None or shares.shape == (size,), "a factor's levels do not match its effects"
-        )
+        is_sound = shares is None or shares.shape == (size,)
+        require(is_sound, "a factor's levels do not match its effects")
     verify_predictor(part.predictor, features)
 
 

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from fs_keras._common import Array
 from fs_keras._progress import progress
 from fs_keras._threads import in_threads
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.neural._folds import held_out_mean, row_deviance
+from fs_keras.models.neural._neural import row_deviance
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
     from fs_keras.nn._compiled import Weights
     from fs_keras.nn._fast_loop import Schedule, Trainer
 
-PROHIBITIVE_PENALTY = 1e12
+_PROHIBITIVE_PENALTY = 1e12
 _FIRST_STEPS = 1000
 _STEPS_PER_PENALTY = 300
 # The path goes this many steps past the estimated top, in case a curved effect outlasts it.
@@ -81,7 +83,6 @@ class PenaltyPath:
     variables: list[str]
 
     def select(self, penalty: float, rows: Array, rng: np.random.Generator) -> Selection:
-        """Select with a given penalty."""
         penalties = penalty * np.array([0.1, 0.3, 1.0])
         norms = self._norms(penalties, self._run(penalties, rows, rng, lambda: None))
         return Selection(penalty, _kept(norms.iloc[-1]), norms, pd.DataFrame())
@@ -107,10 +108,9 @@ class PenaltyPath:
 
         def run(sample: Array, sample_rng: np.random.Generator) -> list["Weights"]:
             path = self._run(penalties, sample, sample_rng, advance)
-            is_fold = sample is not samples[0]
-            return (
-                self._relax(path, penalties[0], sample, sample_rng) if relax and is_fold else path
-            )
+            if relax and sample is not samples[0]:
+                return self._relax(path, penalties[0], sample, sample_rng)
+            return path
 
         with progress(f"Selecting {rows.part} variables", len(samples) * len(penalties)) as advance:
             whole, *paths = in_threads(run, samples, rng.spawn(len(samples)))
@@ -119,24 +119,33 @@ class PenaltyPath:
         def deviance(fits: tuple["Weights", ...]) -> Array:
             mean = np.empty(len(rows))
             for weights, (_, held_out) in zip(fits, splits, strict=True):
-                mean[held_out] = held_out_mean(self.trainer, weights, held_out, rows, families)
+                inputs = [values[held_out] for values in self.trainer.inputs]
+                outputs = self.trainer.model.predict(weights, inputs).astype(float)
+                offset = 0 if rows.is_frequency else rows.offset[held_out]
+                mean[held_out] = np.exp(outputs[:, 0] + offset)
+                if rows.is_frequency and families.frequency == "zip":
+                    mean[held_out] *= special.expit(-outputs[:, 1])
             return row_deviance(mean[scored], scored, rows, families).astype("float32")
 
         deviances, claimed = list(map(deviance, zip(*paths, strict=True))), rows.target[scored] > 0
         best = min(deviances, key=lambda losses: losses.mean(dtype=float))
-        scores = [
-            (
-                losses.mean(dtype=float),
-                _standard_error(losses - best if paired else losses, claimed),
-            )
-            for losses in deviances
-        ]
+        errors = [_standard_error(d - best if paired else d, claimed) for d in deviances]
+        means = [losses.mean(dtype=float) for losses in deviances]
         norms = self._norms(penalties, whole)
-        curve = pd.DataFrame(scores, norms.index, ["deviance", "standard_error"])
+        curve = pd.DataFrame({"deviance": means, "standard_error": errors}, norms.index)
         lowest = curve.loc[curve.deviance.idxmin()]
         limit = lowest.deviance + (curve.standard_error if paired else lowest.standard_error)
         penalty = float(curve.index[curve.deviance <= limit].max())
         return Selection(penalty, _kept(norms.loc[penalty]), norms, curve)
+
+    def keeping_only(
+        self, kept: list[str], starts: list["Weights"]
+    ) -> tuple[list["Weights"], Array]:
+        """Return the starts with the other variables at zero, and a penalty that holds them so."""
+        dropped, starts = ~np.isin(self.variables, kept), deepcopy(starts)
+        for start in starts:
+            self._kernel(start)[dropped] = 0
+        return starts, _PROHIBITIVE_PENALTY * dropped
 
     def _run(
         self, penalties: Array, rows: Array, rng: np.random.Generator, advance: Callable[[], None]
@@ -155,10 +164,9 @@ class PenaltyPath:
         relaxed, variables = [path[0]], np.array(self.variables)
         kept = [np.isin(variables, variables[self._kernel(w).any(axis=1)]) for w in path]
         for before, now in pairwise(kept):
-            penalty, weights = np.where(now, least, PROHIBITIVE_PENALTY), relaxed[-1]
-            relaxed.append(
-                weights if all(now == before) else self._train(weights, penalty, rows, rng)
-            )
+            penalty, weights = np.where(now, least, _PROHIBITIVE_PENALTY), relaxed[-1]
+            is_same = all(now == before)
+            relaxed.append(weights if is_same else self._train(weights, penalty, rows, rng))
         return relaxed
 
     def _train(
@@ -169,8 +177,8 @@ class PenaltyPath:
         rng: np.random.Generator,
         steps: int = _STEPS_PER_PENALTY,
     ) -> "Weights":
-        schedule = replace(self.schedule, penalty=penalty)
-        return self.trainer.run_steps(start, schedule, rng, rows, steps)[0]
+        schedule, rows = self.trainer.paced(replace(self.schedule, penalty=penalty), rows, steps)
+        return self.trainer.fit(start, schedule, rng, rows)[0]
 
     def _kernel(self, weights: "Weights") -> Array:
         return weights.trainable[self.trainer.model.penalised]
@@ -190,9 +198,6 @@ def _standard_error(deviance: Array, claimed: Array) -> float:
 
     Every fold has its share of the claims, so only the spread within each kind of row counts.
     """
-    squares = sum(
-        len(losses) * losses.var(dtype=float)
-        for losses in (deviance[claimed], deviance[~claimed])
-        if len(losses)
-    )
+    kinds = deviance[claimed], deviance[~claimed]
+    squares = sum(len(losses) * losses.var(dtype=float) for losses in kinds if len(losses))
     return math.sqrt(squares) / len(deviance)

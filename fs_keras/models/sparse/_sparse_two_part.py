@@ -1,9 +1,8 @@
 """The sparse deep two-part model."""
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import Linear, fit_linear
-from fs_keras.models.neural._network import Blueprint, Network
+from fs_keras.models.neural._network import Network
 from fs_keras.models.neural._neural import EarlyStoppingModel, initial_weights, part_penalty
 from fs_keras.models.neural._scaling import Scaling
 from fs_keras.models.pricing._graphs import Graph, Tensor
@@ -22,17 +21,9 @@ from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import ValueFunction, black_box
 from fs_keras.models.saving._verification import require
-from fs_keras.models.sparse._penalty_path import (
-    PROHIBITIVE_PENALTY,
-    PenaltyPath,
-    Selection,
-    penalty_grid,
-)
+from fs_keras.models.sparse._penalty_path import PenaltyPath, Selection, penalty_grid
 from fs_keras.portfolio._frames import column_names
 from fs_keras.portfolio._schema import Feature
-
-if TYPE_CHECKING:
-    from fs_keras.nn._compiled import Weights
 
 COUNT_INPUT = "claim count"
 # A long memory of the gradient steadies the zeros. A short one of its size suits large counts,
@@ -75,9 +66,8 @@ class Selected:
 
     def graph(self, g: Graph, codes: Tensor) -> Tensor:
         if not isinstance(self.predictor, Network):
-            return self.predictor.graph(
-                g, g.join([codes[:, j : j + 1] for j in self.kept] or [codes])
-            )
+            kept = [codes[:, j : j + 1] for j in self.kept]
+            return self.predictor.graph(g, g.join(kept or [codes]))
         if not (highest := self.highest_count):
             return self.predictor.graph(g, codes)
         counts = g.ops.reshape(g.zeros(codes) + g.floats(range(1, highest + 1)), (-1, 1))
@@ -87,11 +77,9 @@ class Selected:
     def value_function(self, example: Array) -> ValueFunction:
         if self.highest_count or not isinstance(self.predictor, Network):
             return black_box(self.log_mean)
-        function = self.predictor.value_function(example)
+        inner = self.predictor.value_function(example)
         is_kept = np.isin(range(example.shape[1]), self.kept)
-        return ValueFunction(
-            lambda codes: function.terms(np.where(is_kept, codes, 0)), function.head
-        )
+        return ValueFunction(lambda codes: inner.terms(np.where(is_kept, codes, 0)), inner.head)
 
 
 @estimator("sparse")
@@ -169,9 +157,7 @@ class SparseTwoPart(EarlyStoppingModel):
         return self._selections("curve")
 
     def _selections(self, field: str) -> dict[str, Any]:
-        return {
-            name: getattr(part.predictor.selection, field) for name, part in self._parts.items()
-        }
+        return {name: getattr(p.selection, field) for name, p in self._predictors.items()}
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -232,10 +218,17 @@ class SparseTwoPart(EarlyStoppingModel):
         columns = [j for j, name in enumerate(names) if name in kept]
         if not self.hidden and COUNT_INPUT not in kept:
             return self._refit_linear(rows, families, selection, columns)
-        others = [
-            initial_weights(blueprint, [(rows, constant)], rng) for _ in range(self.members - 1)
-        ]
-        members, history = self._refit(blueprint, path, [path.start, *others], kept, rows, rng)
+        starts = [path.start]
+        for _ in range(self.members - 1):
+            starts.append(initial_weights(blueprint, [(rows, constant)], rng))
+        # Train afresh in the same compiled loop, with the dropped variables held at zero.
+        starts, prohibitive = path.keeping_only(kept, starts)
+        refit = {"batch_size": path.schedule.batch_size, "penalty": prohibitive, **_ADAM}
+        training, validation = self._split(rows, rng)
+        split = trainer.repeated(training), validation
+        members, history = self._train_members(
+            blueprint, trainer, rows, starts, split, rng, constrained=False, **refit
+        )
         network = Network.of(blueprint, scaling, members, history)
         # The dispersion is no parameter of the mean.
         parameters = int(sum(map(np.count_nonzero, members[0].trainable))) - 1
@@ -243,41 +236,13 @@ class SparseTwoPart(EarlyStoppingModel):
         predictor = Selected(network, selection, columns, highest)
         return self._complete(rows, families, predictor, parameters)
 
-    def _refit(
-        self,
-        blueprint: Blueprint,
-        path: PenaltyPath,
-        starts: list["Weights"],
-        kept: list[str],
-        rows: Rows,
-        rng: np.random.Generator,
-    ) -> tuple[list["Weights"], pd.DataFrame]:
-        """Train afresh in the same compiled loop, with the dropped variables held at zero."""
-        trainer, dropped, starts = path.trainer, ~np.isin(path.variables, kept), deepcopy(starts)
-        for start in starts:
-            start.trainable[trainer.model.penalised][dropped] = 0
-        training, validation = self._split(rows, rng)
-        return self._train_members(
-            blueprint,
-            trainer,
-            rows,
-            starts,
-            (trainer.repeated(training), validation),
-            rng,
-            batch_size=path.schedule.batch_size,
-            **_ADAM,
-            constrained=False,
-            penalty=PROHIBITIVE_PENALTY * dropped,
-        )
-
     def _refit_linear(
         self, rows: Rows, families: Families, selection: Selection, columns: list[int]
     ) -> Part:
         glm = fit_linear(rows.without_held().with_columns(columns), families, is_reported=True)
         parameters = int(glm.predictor.terms.standard_error.count())
-        part = self._complete(
-            rows, families, Selected(glm.predictor, selection, columns), parameters
-        )
+        predictor = Selected(glm.predictor, selection, columns)
+        part = self._complete(rows, families, predictor, parameters)
         return replace(part, gamma_standard_error=glm.gamma_standard_error)
 
     def _complete(

@@ -24,32 +24,27 @@ def fit_banded_glm(
     if any(candidates[j].sign for pair in pairs for j in pair):
         raise ValueError("Without a teacher, a monotone feature cannot be in a two-way table.")
     codes = [bands.of_rows(rows.codes) for bands in candidates]
-    features: list[Feature] = [
-        _as_factor(rows.features[bands.column], bands) for bands in candidates
-    ]
+    features: list[Feature] = [_as_factor(rows.features[c.column], c) for c in candidates]
     levels = [_interaction_levels(rows, candidates, codes, pair) for pair in pairs]
     for (a, b), level in zip(pairs, levels, strict=True):
         codes.append(level[codes[a], codes[b]])
         name = f"{features[a].name} × {features[b].name}"
         features.append(Factor(name, list(map(str, range(level.max() + 1)))))
-    if (
-        cells := sum(bands.size for bands in candidates) + sum(table.size for table in levels)
-    ) > _MOST_CELLS:
+    cells = sum(bands.size for bands in candidates) + sum(table.size for table in levels)
+    if cells > _MOST_CELLS:
         raise ValueError(
             f"Without a teacher the tables would have {cells:,} cells, and the limit is "
             f"{_MOST_CELLS:,}. Group the levels with `bands`."
         )
     matrix = np.array(codes, float).reshape(len(codes), len(rows)).T
     signs = {bands.column: bands.sign for bands in candidates if bands.sign}
-    part = fit_linear(
-        replace(rows, features=features, codes=matrix), families, 0, _MOST_CELLS, signs
-    )
+    banded = replace(rows, features=features, codes=matrix)
+    part = fit_linear(banded, families, 0, _MOST_CELLS, signs)
 
     grids: dict[Columns, Grid] = {}
     effects = part.predictor.effects
-    for j, (effect, shares) in enumerate(
-        zip(effects[: len(candidates)], part.shares, strict=False)
-    ):
+    for j in range(len(candidates)):
+        effect, shares = effects[j], part.shares[j]
         log = effect if shares is None else np.where(shares > 0, effect, shares @ effect)
         grids[(j,)] = Grid((j,), (np.arange(len(log)),), log)
     for pair, level, effect in zip(pairs, levels, effects[len(candidates) :], strict=True):

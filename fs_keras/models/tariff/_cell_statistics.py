@@ -1,7 +1,7 @@
 """Each cell's own claims, and tables as frames."""
 
 from dataclasses import replace
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
@@ -35,9 +35,8 @@ def with_experience(part: Part[Tables], policies: Rows, rows: Rows) -> Part[Tabl
     by_line = Tables([_by_line(table) for table in part.predictor.tables])
     tables, policy_lines = [], None if rows is policies else by_line.cells(policies.codes)
     for table, line in zip(part.predictor.tables, by_line.cells(rows.codes), strict=True):
-        cell = np.ravel_multi_index(
-            np.ix_(*(b.lines for b in table.bandings)), table.relativities.shape
-        )
+        rows_of_lines = np.ix_(*(banding.lines for banding in table.bandings))
+        cell = np.ravel_multi_index(rows_of_lines, table.relativities.shape)
         sums = CellSums(line, cell.size)
         claims, paid, due, weight = map(sums.total, (rows.count, actual, expected, information))
         exposure = sums if policy_lines is None else CellSums(next(policy_lines), cell.size)
@@ -45,10 +44,8 @@ def with_experience(part: Part[Tables], policies: Rows, rows: Rows) -> Part[Tabl
         variance = dispersion * weight
         if rows.group is not None:
             squares = squares_by_band(residual, cell.take(line), len(weight), rows.group)
-            usual, support = (
-                weight * squares.sum() / weight.sum(),
-                np.bincount(cell.ravel(), claims),
-            )
+            usual = weight * squares.sum() / weight.sum()
+            support = np.bincount(cell.ravel(), claims)
             variance = np.maximum(variance, steadied(squares, usual, support))
         with np.errstate(invalid="ignore"):
             error = np.where(due > 0, (np.sqrt(variance) / weight)[cell.ravel()], np.nan)
@@ -78,13 +75,9 @@ def shown_rows(banding: Banding, feature: Feature) -> list[tuple[str, int]]:
         if MISSING_LEVEL not in feature.levels:
             groups.iloc[-1] += f", {MISSING_LEVEL}"
         return [(label, row) for row, label in groups.items()]
-    edges = [
-        np.format_float_positional(e, trim="-")
-        for e in (() if banding.edges is None else banding.edges)
-    ]
-    labels = [
-        f"[{low}, {high})" for low, high in zip(["-inf", *edges], [*edges, "inf"], strict=True)
-    ]
+    edges = () if banding.edges is None else banding.edges
+    ends = ["-inf", *(np.format_float_positional(edge, trim="-") for edge in edges), "inf"]
+    labels = [f"[{low}, {high})" for low, high in pairwise(ends)]
     return list(zip([*labels, MISSING_LEVEL], banding.rows.tolist(), strict=True))
 
 

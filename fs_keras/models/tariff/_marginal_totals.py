@@ -91,9 +91,8 @@ class WorkingTables:
 
     def deviance(self) -> float:
         target = self.sample.target
-        return 2 * float(
-            self._entropy - target @ np.log(self.fitted) - target.sum() + self.fitted.sum()
-        )
+        log_ratio = self._entropy - target @ np.log(self.fitted)
+        return 2 * float(log_ratio - target.sum() + self.fitted.sum())
 
     def place(self, grid: Grid) -> None:
         """Put in a grid that gives the same prices as the one it replaces."""
@@ -131,11 +130,7 @@ class WorkingTables:
     def _in_order(self, grid: Grid, axis: int, change: Array, fitted: Array) -> Array:
         """Pool a change so that no price moves the wrong way, counting the other tables' steps."""
         candidates = self.sample.candidates[grid.columns[axis]]
-        others = [g for c, g in self.grids.items() if candidates.column in c and c != grid.columns]
-        room = sum(
-            (other.least_steps(candidates) for other in others),
-            np.zeros(len(candidates.ranked) - 1),
-        )
+        room = total_least_steps(self.grids, candidates, grid.columns)
         chain, first = np.unique(grid.bands[axis][candidates.ranked], return_index=True)
         chain, first = chain[np.argsort(first)], np.sort(first)
         # Only the others' steps at this table's own edges can make up for a fall there.
@@ -155,7 +150,7 @@ class WorkingTables:
         return np.moveaxis(change, 0, axis).reshape(grid.log.shape)
 
 
-def starting_grids(candidates: list[CandidateBands]) -> dict[Columns, Grid]:
-    """Return a one-way grid for each feature: of one cell, unless the user fixed its bands."""
-    bands = [np.arange(candidate.size) * candidate.is_fixed for candidate in candidates]
-    return {(j,): Grid((j,), (band,), np.zeros(band.max() + 1)) for j, band in enumerate(bands)}
+def total_least_steps(grids: dict[Columns, Grid], bands: CandidateBands, but: Columns) -> Array:
+    """Sum `least_steps` over all grids of a feature but one."""
+    others = (grid for columns, grid in grids.items() if bands.column in columns and columns != but)
+    return sum((grid.least_steps(bands) for grid in others), np.zeros(len(bands.ranked) - 1))

@@ -5,7 +5,7 @@ import pandas as pd
 
 from fs_keras._common import Array
 from fs_keras.models.tariff._candidate_bands import CandidateBands
-from fs_keras.models.tariff._marginal_totals import Columns, Grid
+from fs_keras.models.tariff._marginal_totals import Columns, Grid, total_least_steps
 from fs_keras.models.tariff._rating_tables import Banding, RatingTable
 
 
@@ -16,9 +16,8 @@ def finish(
     decimals: int | None,
 ) -> list[RatingTable]:
     """Move main effects to the one-way tables, set each most exposed cell to 1, and round."""
-    stated = [
-        (b.column,) for b in candidates if b.is_fixed and b.edges is not None and len(b.edges)
-    ]
+    fixed = {(bands.column,): bands.edges for bands in candidates if bands.is_fixed}
+    stated = [columns for columns, edges in fixed.items() if edges is not None and len(edges)]
     grids = {
         columns: Grid(columns, grid.bands, grid.log.copy())
         for columns, grid in grids.items()
@@ -27,9 +26,8 @@ def finish(
     for pair in (key for key in grids if len(key) == 2):
         _purify(grids, pair, volumes[pair])
     for columns, grid in grids.items():
-        grid.log[...] = np.log(
-            _rounded(np.exp(grid.log - grid.log.flat[volumes[columns].argmax()]), decimals)
-        )
+        base = grid.log.flat[volumes[columns].argmax()]
+        grid.log[...] = np.log(_rounded(np.exp(grid.log - base), decimals))
     for bands in candidates:
         if bands.sign and (bands.column,) in grids:
             _restore_order(grids, bands, int(volumes[(bands.column,)].argmax()), decimals)
@@ -55,14 +53,7 @@ def _restore_order(
 ) -> None:
     """Widen each one-way step, outwards from the base, until no pair can reverse it."""
     one_way = grids[(candidates.column,)]
-    pairs = [
-        grid
-        for columns, grid in grids.items()
-        if len(columns) == 2 and candidates.column in columns
-    ]
-    needed = -sum(
-        (pair.least_steps(candidates) for pair in pairs), np.zeros(len(candidates.ranked) - 1)
-    )
+    needed = -total_least_steps(grids, candidates, but=one_way.columns)
     band, log = one_way.bands[0][candidates.ranked], one_way.log
     edges = np.flatnonzero(np.diff(band))
     middle = int(np.argmax(band == base))
@@ -77,33 +68,26 @@ def _restore_order(
 
 
 def _rounded(relativities: Array, decimals: int | None) -> Array:
-    return (
-        relativities
-        if decimals is None
-        else np.maximum(relativities.round(decimals), 10.0**-decimals)
-    )
+    if decimals is None:
+        return relativities
+    return np.maximum(relativities.round(decimals), 10.0**-decimals)
 
 
 def _table(
     grid: Grid, volume: Array, candidates: list[CandidateBands], decimals: int | None
 ) -> RatingTable:
     relativities, bandings = _rounded(np.exp(grid.log), decimals), []
-    shares = [
-        volume.sum(axis=1 - axis) if volume.ndim == 2 else volume for axis in range(volume.ndim)
-    ]
     for axis, bands in enumerate(candidates[j] for j in grid.columns):
         rows, old = pd.factorize(grid.bands[axis][bands.of_slot])
         relativities = np.take(relativities, old, axis)
         if bands.edges is None:
             # An unseen level gets the average of the others, on the log scale.
-            average = np.exp(
-                np.average(np.log(relativities), axis, shares[axis][old], keepdims=True)
-            )
-            relativities = np.concatenate([relativities, average], axis)
+            shares = volume.sum(axis=1 - axis) if volume.ndim == 2 else volume
+            average = np.average(np.log(relativities), axis, shares[old], keepdims=True)
+            relativities = np.concatenate([relativities, np.exp(average)], axis)
             bandings.append(Banding(bands.column, None, np.append(rows, len(old))))
         else:
             starts = (np.diff(rows[:-1]) != 0) | (bands.is_fixed and len(grid.columns) == 1)
-            bandings.append(
-                Banding(bands.column, bands.edges[starts], rows[np.r_[True, starts, True]])
-            )
+            kept_rows = rows[np.r_[True, starts, True]]
+            bandings.append(Banding(bands.column, bands.edges[starts], kept_rows))
     return RatingTable(bandings, relativities)

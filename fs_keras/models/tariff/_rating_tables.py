@@ -105,12 +105,10 @@ class Tables:
                 examples[column] = np.r_[-np.inf, edges, np.nan]
 
         def row(banding: Banding) -> Array:
-            coarse = (
-                slice(None)
-                if banding.edges is None
-                else band_of(examples[banding.column], banding.edges)
-            )
-            return banding.rows[coarse].take(fine[banding.column])
+            rows = banding.rows
+            if banding.edges is not None:
+                rows = rows[band_of(examples[banding.column], banding.edges)]
+            return rows.take(fine[banding.column])
 
         for table in self.tables:
             first, *second = table.bandings
@@ -123,10 +121,8 @@ class Tables:
             for banding in table.bandings:
                 slot = codes[:, banding.column]
                 if banding.edges is not None:
-                    band = g.count(
-                        codes[:, banding.column : banding.column + 1]
-                        >= g.floats(np.append(banding.edges, np.inf))
-                    )
+                    edges = g.floats(np.append(banding.edges, np.inf))
+                    band = g.count(codes[:, banding.column : banding.column + 1] >= edges)
                     slot = g.ops.where(g.ops.isnan(slot), -1.0, band)
                 cell = cell * banding.size + g.take(banding.rows, slot, False)[:, 0]
             total += g.take(np.log(table.relativities).ravel(), cell)
@@ -152,18 +148,15 @@ class Tables:
         sizes = level_counts(features)
         for table in self.tables:
             for banding in table.bandings:
-                slot_count = (
-                    sizes[banding.column] + 1 if banding.edges is None else len(banding.edges) + 2
-                )
+                edges, levels = banding.edges, sizes[banding.column]
                 require(
                     banding.column >= 0
-                    and (banding.edges is None) == bool(sizes[banding.column])
-                    and (banding.edges is None or np.all(np.diff(banding.edges) > 0))
-                    and banding.rows.shape == (slot_count,)
+                    and (edges is None) == bool(levels)
+                    and (edges is None or np.all(np.diff(edges) > 0))
+                    and banding.rows.shape == (levels + 1 if edges is None else len(edges) + 2,)
                     and banding.rows.min() == 0,
                     "a table's bands do not match its features",
                 )
             is_whole = table.relativities.shape == tuple(banding.size for banding in table.bandings)
-            require(
-                is_whole and np.all(table.relativities > 0), "a table's relativities are unsound"
-            )
+            is_positive = np.all(table.relativities > 0)
+            require(is_whole and is_positive, "a table's relativities are unsound")

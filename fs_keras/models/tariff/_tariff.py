@@ -157,10 +157,6 @@ class Tariff(FrequencySeverityModel):
         self._baseline = Baseline.of(experience_of(balancer), features, data.policies.codes)
         return self
 
-    @property
-    def _predictors(self) -> dict[str, Tables]:
-        return {name: part.predictor for name, part in self._parts.items()}
-
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)

@@ -36,7 +36,6 @@ class Forest:
 
     def grow(self, rounds: int) -> Array:
         """Return the bytes of a model of all rows."""
-
         matrix = self._matrix(slice(None))
         booster = self._booster(matrix)
         for grown in range(rounds):
@@ -47,7 +46,6 @@ class Forest:
 
     def best_rounds(self, most: int, patience: int, rng: np.random.Generator) -> int:
         """Grow the folds side by side, and find where their summed validation loss is lowest."""
-
         needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS / np.count_nonzero(self.rows.target))
         stride, folds = math.ceil(len(self.rows) / _MOST_SEARCH_ROWS), []
         for training, validation in self.rows.folds(_FOLDS, rng)[:needed]:

@@ -11,15 +11,9 @@ from fs_keras._progress import Advance, progress
 from fs_keras._warnings import deferred_warnings
 from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
+from fs_keras.models.fitting import _monotone
 from fs_keras.models.fitting._families import Families, Flat
-from fs_keras.models.fitting._monotone import (
-    Monotone,
-    as_ranks,
-    check_monotone,
-    directions,
-    keeping_order,
-    missing_code,
-)
+from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import fit_linear
 from fs_keras.models.pricing._part import Part
@@ -60,11 +54,9 @@ class Trees:
     def log_mean(self, codes: Array) -> Array:
         if not len(codes):
             return np.zeros(len(codes))
-        margin = self.booster.inplace_predict(
-            np.ascontiguousarray(self._held(codes), dtype="float32"),
-            predict_type="margin",
-            base_margin=np.zeros(len(codes), "float32"),
-        )
+        held = np.ascontiguousarray(self._held(codes), dtype="float32")
+        zeros = np.zeros(len(codes), "float32")
+        margin = self.booster.inplace_predict(held, predict_type="margin", base_margin=zeros)
         return margin.astype(float)
 
     def shapley_values(self, codes: Array, background: Array, advance: Advance) -> Array | None:
@@ -138,9 +130,8 @@ class GBM(FrequencySeverityModel):
         if self.patience is not None:
             check_number("patience", self.patience, "[1, inf)", whole=True)
         check_choice("severity_loss", self.severity_loss, ("likelihood", "absolute_error"))
-        if (
-            self.dependent or any((self.monotone or {}).values())
-        ) and self.severity_loss != "likelihood":
+        is_monotone = any((self.monotone or {}).values())
+        if (self.dependent or is_monotone) and self.severity_loss != "likelihood":
             raise ValueError("`dependent=True` and `monotone` need severity_loss='likelihood'.")
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
@@ -161,14 +152,12 @@ class GBM(FrequencySeverityModel):
             "max_cat_threshold": 16,
             "seed": draw_seed(rng),
         }
-        signs = directions(self.monotone, rows)
-        if signs:
-            settings["monotone_constraints"] = tuple(
-                signs.get(j, 0) for j in range(len(rows.levels))
-            )
-        ranked = as_ranks(rows, signs)
+        if signs := directions(self.monotone, rows):
+            columns = range(len(rows.features))
+            settings["monotone_constraints"] = tuple(signs.get(j, 0) for j in columns)
+        ranked = _monotone.as_ranks(rows, signs)
         limits, origins = _limits_and_origins(ranked)
-        limits[-1, list(signs)] = [missing_code(rows.features[j]) for j in signs]
+        limits[-1, list(signs)] = [_monotone.missing_code(rows.features[j]) for j in signs]
         ranked = replace(ranked, codes=ranked.codes - origins) if origins.any() else ranked
         forest = Forest(ranked, label, start, settings)
         with progress(f"Growing {rows.part} trees"):

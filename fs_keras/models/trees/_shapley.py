@@ -38,9 +38,8 @@ def tree_values(booster: "Booster", codes: Array, background: Array, advance: Ad
 
 def _leaves(tree: dict[str, Any], columns: Array) -> Iterator[tuple[float, list[int], Array]]:
     """Yield each leaf's value, the features on its path, and each row's failures as bits."""
-    segments = zip(
-        tree["categories_nodes"], tree["categories_segments"], tree["categories_sizes"], strict=True
-    )
+    fields = ("categories_nodes", "categories_segments", "categories_sizes")
+    segments = zip(*(tree[field] for field in fields), strict=True)
     sent_right = {node: tree["categories"][start : start + size] for node, start, size in segments}
     pending: list[tuple[int, list[int], Array]] = [(0, [], np.zeros(columns.shape[1], np.uint8))]
     while pending:

@@ -7,28 +7,12 @@ import numpy as np
 
 from fs_keras.models.saving._verification import require
 
-_NUMBERS = {
-    b"i": ">i1",
-    b"U": ">u1",
-    b"I": ">i2",
-    b"l": ">i4",
-    b"L": ">i8",
-    b"d": ">f4",
-    b"D": ">f8",
-}
+_INTEGERS = {b"i": ">i1", b"U": ">u1", b"I": ">i2", b"l": ">i4", b"L": ">i8"}
+_NUMBERS = _INTEGERS | {b"d": ">f4", b"D": ">f8"}
 _CONSTANTS = {b"Z": None, b"T": True, b"F": False}
-_NODE_ARRAYS = (
-    "base_weights",
-    "default_left",
-    "left_children",
-    "loss_changes",
-    "parents",
-    "right_children",
-    "split_conditions",
-    "split_indices",
-    "split_type",
-    "sum_hessian",
-)
+_LINKS = ("parents", "left_children", "right_children", "default_left")
+_SPLITS = ("split_conditions", "split_indices", "split_type")
+_STATISTICS = ("base_weights", "loss_changes", "sum_hessian")
 _MOST_LEVELS = 2**24
 
 
@@ -54,12 +38,9 @@ def verify_trees(content: bytes, features: int, rounds: int, depth: int) -> None
 
 
 def _is_sound(tree: dict[str, Any], features: int, depth: int) -> bool:
-    size, left, right = (
-        int(tree["tree_param"]["num_nodes"]),
-        tree["left_children"],
-        tree["right_children"],
-    )
-    if any(len(tree[name]) != size for name in _NODE_ARRAYS) or not size:
+    size = int(tree["tree_param"]["num_nodes"])
+    left, right = tree["left_children"], tree["right_children"]
+    if any(len(tree[name]) != size for name in _LINKS + _SPLITS + _STATISTICS) or not size:
         return False
     inner = np.flatnonzero(left != -1)
     children, parents = np.concatenate([left[inner], right[inner]]), np.tile(inner, 2)

@@ -39,14 +39,8 @@ def build_fused_net(
             {"kernel_constraint": KeepsDirection(*ends)} if is_monotone else {}
             for ends in pairwise(mirrored)
         ]
-        ramps = RampEncoding(
-            knots,
-            hidden[0],
-            kernel_regularizer=GroupLasso(penalty),
-            monotone=monotone,
-            mirrored=mirrored[0],
-            name="ramps",
-        )
+        restraints: dict = {"kernel_regularizer": GroupLasso(penalty), "monotone": monotone}
+        ramps = RampEncoding(knots, hidden[0], mirrored=mirrored[0], name="ramps", **restraints)
         tensor = keras.layers.ReLU()(ramps(inputs))
         for width, constraint in zip(hidden[1:], kept, strict=False):
             tensor = hidden_layers(tensor, [width], "relu", **constraint)

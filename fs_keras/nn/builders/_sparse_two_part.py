@@ -79,14 +79,13 @@ def build_sparse_two_part(
             first = hidden_layers(
                 encoded, hidden[:1], activation, kernel_regularizer=lasso, name="selection"
             )
-            output = settings.level(part, **bound)(
-                hidden_layers(first, hidden[1:], activation, **bound)
-            )
+            last = hidden_layers(first, hidden[1:], activation, **bound)
+            output = settings.level(part, **bound)(last)
         else:
             output = settings.level(part, "selection", kernel_regularizer=lasso)(encoded)
-        return (
-            keras.layers.Add()([output, _linear_term(inputs, levels, linear)]) if linear else output
-        )
+        if linear:
+            output = keras.layers.Add()([output, _linear_term(inputs, levels, linear)])
+        return output
 
     return build_pair("sparse_two_part", len(levels), network, settings)
 

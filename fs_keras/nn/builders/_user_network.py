@@ -13,16 +13,8 @@ from fs_keras.nn._layers import Level
 from fs_keras.nn._tracing import source
 
 NetworkFunction = Callable[[Tensor], Tensor]
-_PASSING_SUMS = (
-    "Add",
-    "Average",
-    "Flatten",
-    "GetItem",
-    "Identity",
-    "Reshape",
-    "Squeeze",
-    "Subtract",
-)
+_SUMS = ("Add", "Average", "Subtract")
+_RESHAPES = ("Flatten", "GetItem", "Identity", "Reshape", "Squeeze")
 
 
 def build_user_network(
@@ -34,16 +26,14 @@ def build_user_network(
         inputs = keras.Input((len(levels),), name="features")
         volume = keras.Input((1,), name=("exposure", "count")[PARTS.index(part)])
         encoded = FeatureEncoding(levels, name="encoding")(inputs)
-        inner = (
-            _from_layers(network)
-            if isinstance(network, str)
-            else _from_function(network, encoded.shape[1])
-        )
+        if isinstance(network, str):
+            inner = _from_layers(network)
+        else:
+            inner = _from_function(network, encoded.shape[1])
         _start_at_zero(inner.outputs[0])
         log_mean = Level(settings.start(part), name="level")(inner(encoded))
-        model = keras.Model(
-            [inputs, volume], settings.output(part, log_mean, volume), name=f"own_{part}"
-        )
+        output = settings.output(part, log_mean, volume)
+        model = keras.Model([inputs, volume], output, name=f"own_{part}")
         return settings.compile(model, settings.loss(part))
 
 
@@ -67,7 +57,7 @@ def _start_at_zero(output: Tensor) -> None:
         layer.set_weights([np.zeros_like(array) for array in layer.get_weights()])
     elif isinstance(layer, keras.Model):
         _start_at_zero(layer.outputs[0])
-    elif type(layer).__name__ in _PASSING_SUMS:
+    elif type(layer).__name__ in _SUMS + _RESHAPES:
         for tensor in inputs:
             _start_at_zero(tensor)
 

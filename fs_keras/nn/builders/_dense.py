@@ -1,4 +1,8 @@
-"""The networks of Wilson et al. (2024): alone, fed a GLM's prediction, or added to it."""
+"""Networks of plain dense layers.
+
+They are those of Wilson et al. (2024), the NeurFS of Lim (2024), and the network with credibility
+inputs, after Sakthivel and Rajitha.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -30,7 +34,7 @@ def build_ann(features: Features, **options: Any) -> ModelPair:
     >>> [layer.units for layer in frequency.layers if hasattr(layer, "units")]
     [64, 80, 88, 1]
     """
-    return _build("ann", features, lambda level, hidden: level(hidden), None, **options)
+    return _build_wilson("ann", features, lambda level, hidden: level(hidden), None, **options)
 
 
 def build_hybrid(features: Features, **options: Any) -> ModelPair:
@@ -45,7 +49,7 @@ def build_hybrid(features: Features, **options: Any) -> ModelPair:
     def join(level: Any, hidden: Tensor, base: Tensor) -> Tensor:
         return level(keras.layers.Concatenate()([hidden, base]))
 
-    return _build("hybrid", features, join, ("base", 1), **options)
+    return _build_wilson("hybrid", features, join, ("base", 1), **options)
 
 
 def build_cann(features: Features, *, trainable_base: bool = False, **options: Any) -> ModelPair:
@@ -63,10 +67,10 @@ def build_cann(features: Features, *, trainable_base: bool = False, **options: A
     def join(level: Any, hidden: Tensor, base: Tensor) -> Tensor:
         return skip_connection(level(hidden), base, trainable_base)
 
-    return _build("cann", features, join, ("base", 1), **options)
+    return _build_wilson("cann", features, join, ("base", 1), **options)
 
 
-def _build(
+def _build_wilson(
     name: str,
     features: Features,
     join: Callable[..., Tensor],
@@ -92,3 +96,54 @@ def _build(
 
     losses = (frequency_loss, severity_loss)
     return build_pair(name, len(levels), network, settings, extra_input=extra_input, losses=losses)
+
+
+def build_neurfs(
+    features: Features,
+    *,
+    hidden: Sequence[int] = (50, 50),
+    activation: str = "elu",
+    frequency: str = "zip",
+    dependent: bool = True,
+    **options: Any,
+) -> ModelPair:
+    """Build the networks F and S of λ = t·exp F(x) and μ = exp(S(x) + γN).
+
+    The frequency model maps [features, exposure] to [log λ, logit π]. The severity model maps
+    [features, count] to [log μ, log(φ/N)]. `fs_keras.nn` describes `features` and the options.
+
+    >>> frequency, severity = build_neurfs(9, hidden=(25, 25), mean_severity=2000)
+    >>> frequency.count_params(), severity.get_layer("gamma").value
+    (927, 0.0)
+    """
+    levels = column_levels(features)
+    settings = Options(frequency=frequency, dependent=dependent, **options)
+
+    def network(part: str, inputs: Tensor, _: Tensor) -> Tensor:
+        encoded = FeatureEncoding(levels, name="encoding")(inputs)
+        return settings.level(part)(hidden_layers(encoded, hidden, activation))
+
+    return build_pair("neurfs", len(levels), network, settings)
+
+
+def build_credibility_ann(
+    features: Features, *, hidden: Sequence[int] = (15,), activation: str = "tanh", **options: Any
+) -> ModelPair:
+    """Build networks with a third input, `experience`, beside the features (which may number 0).
+
+    Its three columns are the risk's log past frequency, its credibility factor and its log Bayesian
+    estimate, with both logs relative to the prior mean. The estimate also goes straight to the log
+    rate, so training starts from the credibility formula.
+
+    >>> build_credibility_ann(4)[0].input_shape
+    [(None, 4), (None, 1), (None, 3)]
+    """
+    levels, settings = column_levels(features) if features else [], Options(**options)
+
+    def network(part: str, inputs: Tensor, _: Tensor, experience: Tensor) -> Tensor:
+        encoded = FeatureEncoding(levels, name="encoding")(inputs)
+        both = keras.layers.Concatenate()([encoded, experience])
+        output = settings.level(part)(hidden_layers(both, hidden, activation))
+        return skip_connection(output, experience[:, 2:], True) if part == "frequency" else output
+
+    return build_pair("credibility", len(levels), network, settings, extra_input=("experience", 3))
