@@ -12,8 +12,8 @@ from study import Study
 
 import fs_keras as fsk
 from fs_keras.comparison._actual_expected import band_experience
+from fs_keras.comparison._alerts import mix_and_alerts
 from fs_keras.comparison._large_losses import Capping
-from fs_keras.comparison._monitoring import mix_and_alerts
 from fs_keras.comparison._priced_book import PricedBook
 from fs_keras.metrics._errors import unit_deviance
 from fs_keras.models.core._base import fitted

@@ -58,7 +58,8 @@ def compare(
     reading: dict[str, Any],
 ) -> None:
     """Fit several models, and rank them on policies that they have not seen."""
-    from fs_keras.cli._inputs import connect, load_portfolio, make_models
+    from fs_keras.cli._inputs import connect, load_portfolio
+    from fs_keras.cli._settings import make_models
 
     chosen = make_models(models or (_DEMO_MODELS if data == "simulated" else "all"), settings)
     with _output_folder(out):
@@ -93,7 +94,8 @@ def fit(
 ) -> None:
     """Fit one model to all policies, and save it."""
     from fs_keras._progress import progress
-    from fs_keras.cli._inputs import apply_settings, load_portfolio
+    from fs_keras.cli._inputs import load_portfolio
+    from fs_keras.cli._settings import apply_settings
     from fs_keras.models.core._catalogue import make_model
 
     estimator = make_model(model).set_params(random_state=seed)

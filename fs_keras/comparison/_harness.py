@@ -1,14 +1,15 @@
-"""Running a comparison, here or on a Dask cluster."""
+"""Running a comparison."""
 
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from sklearn.base import BaseEstimator
 
 from fs_keras._common import check_number
 from fs_keras._progress import progress
+from fs_keras.comparison._cluster import _run, _Shipment
 from fs_keras.comparison._comparison import Comparison, collect
 from fs_keras.comparison._runs import PREMIUM, CurrentPremium, Run, Task, run_task
 from fs_keras.comparison._splits import Split, choose_split
@@ -121,17 +122,3 @@ def _run_on_cluster(
                 runs[position] = Run(tasks[position], error=f"{type(error).__name__}: {error}")
             advance()
     return [runs[position] for position in range(len(tasks))]
-
-
-class _Shipment:
-    """Objects that Dask passes on whole, where it would look inside a tuple for more tasks."""
-
-    def __init__(self, *contents: Any) -> None:
-        self.contents = contents
-
-    def __call__(self) -> "_Shipment":
-        return self
-
-
-def _run(task: _Shipment, data: _Shipment) -> Run:
-    return run_task(*task.contents, *data.contents)

@@ -8,9 +8,10 @@ import pandas as pd
 from fs_keras._atomic import PathLike
 from fs_keras._common import Array, check_number, listed
 from fs_keras._warnings import warn, warning_once
+from fs_keras.comparison._alerts import WHOLE_BOOK, mix_and_alerts
+from fs_keras.comparison._dislocation import against_current
 from fs_keras.comparison._large_losses import Capping
-from fs_keras.comparison._monitoring import WHOLE_BOOK, experience, mix_and_alerts, score_parts
-from fs_keras.comparison._price_change import against_current
+from fs_keras.comparison._monitoring import experience, score_parts
 from fs_keras.comparison._priced_book import PricedBook, by_feature
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted

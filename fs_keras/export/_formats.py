@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from fs_keras._atomic import PathLike, atomic_folder, atomic_path, write_text
-from fs_keras.export._plan import plan_of, write_long_table
+from fs_keras.export._long_table import write_long_table
+from fs_keras.export._plan import plan_of
 from fs_keras.export._sql import as_sql
 from fs_keras.export._workbook import write_workbook
 from fs_keras.models import FrequencySeverityModel

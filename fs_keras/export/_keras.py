@@ -17,7 +17,8 @@ from fs_keras.models.core._fitted import Fitted
 from fs_keras.models.pricing._graphs import part_graph
 from fs_keras.nn._assembly import Options, frequency_output, severity_output
 from fs_keras.nn._backend import Tensor, keras, ops, single_precision
-from fs_keras.nn._serving import Graph, number_codes, onnx_bytes, raw_inputs, text_codes
+from fs_keras.nn._graph import Graph
+from fs_keras.nn._serving import number_codes, onnx_bytes, raw_inputs, text_codes
 from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._values import MISSING_LEVEL, level_key
 

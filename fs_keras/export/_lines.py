@@ -10,7 +10,8 @@ import numpy as np
 from xlsxwriter.utility import xl_rowcol_to_cell
 
 from fs_keras._atomic import PathLike
-from fs_keras.export._plan import COLUMNS, Key, Setting
+from fs_keras.export._long_table import COLUMNS
+from fs_keras.export._plan import Key, Setting
 from fs_keras.export._workbook import BASE_SHEET, HEADER_ROW
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.models.pricing._pricing import MEASURE_OF

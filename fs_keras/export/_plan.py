@@ -1,4 +1,4 @@
-"""A tariff as the lines that every export writes, and as one long table of them."""
+"""A tariff as the lines that every export writes."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -7,20 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fs_keras._atomic import PathLike
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
-from fs_keras.files.writing._table_writer import write_table
 from fs_keras.models import FrequencySeverityModel, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
-from fs_keras.models.tariff._cell_statistics import FIGURES, UNSEEN_LEVEL, as_frame, table_name
+from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL, as_frame, table_name
 from fs_keras.models.tariff._rating_tables import Banding
 from fs_keras.portfolio._schema import Factor, Feature, Numeric
 
 FAMILY_NAMES = {kind: name for name, kind in {**COUNT_FAMILIES, **SEVERITY_FAMILIES}.items()}
 FIXED_SETTINGS = {"frequency": "fixed column", "severity": "severity fixed column"}
-_KEY_FIELDS = ("feature", "kind", "from", "below", "level", "group")
-COLUMNS = ["part", "table", *(f"{key}_{axis}" for axis in (1, 2) for key in _KEY_FIELDS), *FIGURES]
 
 
 class Key(NamedTuple):
@@ -127,34 +123,3 @@ def _keys(banding: Banding, feature: Feature) -> list[Key]:
     edges = [] if banding.edges is None else banding.edges.tolist()
     ends = zip([-np.inf, *edges], [*edges, np.inf], strict=True)
     return [*(Key("band", low, high) for low, high in ends), Key("missing")]
-
-
-def write_long_table(plan: Plan, path: PathLike) -> None:
-    """Write the base rates, the tables and the settings."""
-    rows: list[dict[str, object]] = [
-        {"part": part, "table": "base rate", "relativity": rate}
-        for part, rate in plan.base_rates.items()
-    ]
-    for table in plan.tables:
-        for keys, figures in zip(table.lines, table.figures.to_dict("records"), strict=True):
-            choices = [_entries(name, key) for name, key in zip(table.features, keys, strict=True)]
-            for position, entries in enumerate(product(*choices)):
-                row: dict[str, object] = {"part": table.part, "table": table.name}
-                for axis, entry in enumerate(entries, start=1):
-                    row |= {f"{name}_{axis}": value for name, value in entry.items()}
-                # A group's experience stands once, so that the columns add up.
-                rows.append(row | ({"relativity": figures["relativity"]} if position else figures))
-    for setting in plan.settings:
-        ends = {"from_1": setting.low, "below_1": setting.high, "relativity": setting.value}
-        rows.append({"part": "setting", "table": setting.name, "feature_1": setting.text, **ends})
-    frame = pd.DataFrame(rows, columns=COLUMNS)
-    write_table([frame.astype({"group_1": "Int64", "group_2": "Int64"})], path)
-
-
-def _entries(feature: str, key: Key) -> list[dict[str, object]]:
-    entry: dict[str, object] = {"feature": feature, "kind": key.kind}
-    if key.kind == "levels":
-        entry |= {"kind": "level", "group": int(key.group)}
-        return [entry | {"level": level} for level in key.levels]
-    ends = {"from": key.low, "below": key.high}
-    return [entry | {name: end for name, end in ends.items() if np.isfinite(end)}]

@@ -94,9 +94,9 @@ def _features(contents: Contents) -> list[Feature]:
         low = min(float(stated.low or 0), float(np.nextafter(min(edges), -np.inf)))
         high, has_missing = max(float(stated.high or 0), *edges), stated.name != "range"
         # A range such as 1.2000000477 shows edges that were placed between single-precision values.
-        ends = np.array([stated.low or 0, stated.value or 0, stated.high or 0], float)
-        reads_decimals = np.array_equal(as_decimals(ends), ends)
-        features.append(Numeric(name, low, float(ends[1]), high, has_missing, reads_decimals))
+        marks = np.array([stated.low or 0, stated.value or 0, stated.high or 0], float)
+        reads_decimals = np.array_equal(as_decimals(marks), marks)
+        features.append(Numeric(name, low, float(marks[1]), high, has_missing, reads_decimals))
     return features
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fs_keras._common import counted
 from fs_keras.comparison import Review
-from fs_keras.comparison._monitoring import WHOLE_BOOK
-from fs_keras.comparison._price_change import UNEXPLAINED
+from fs_keras.comparison._alerts import WHOLE_BOOK
+from fs_keras.comparison._dislocation import UNEXPLAINED
 
 _NO_PRICE = "Not known", "There is no current price. Name it with --premium or --against."
 _MOST_ALERTS_TOLD = 3

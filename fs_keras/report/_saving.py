@@ -6,22 +6,20 @@ from textwrap import wrap
 from typing import Any
 
 import pandas as pd
-from xlsxwriter import Workbook
 
 from fs_keras._atomic import PathLike, write_text
 from fs_keras._warnings import warn
 from fs_keras.comparison import Comparison, Review
 from fs_keras.files.writing._table_writer import write_table
 from fs_keras.files.writing._workbooks import (
-    HEADING,
     LINE_HEIGHT,
     new_workbook,
-    sheet_name,
     write_cells,
 )
 from fs_keras.models import Tariff
 from fs_keras.report._answers import answers
 from fs_keras.report._filing import steps
+from fs_keras.report._review_workbook import _write_frame
 
 
 def save_comparison(result: Comparison, folder: PathLike, report: bool) -> None:
@@ -84,19 +82,3 @@ def _write_workbook(result: Review, path: PathLike) -> None:
             if isinstance(frame, pd.DataFrame) and not frame.columns.empty:
                 table = frame.reset_index(drop=name in ("alerts", "jumps"), allow_duplicates=True)
                 _write_frame(book, name.replace("_", " ").capitalize(), table)
-
-
-def _write_frame(book: Workbook, title: str, table: pd.DataFrame) -> None:
-    sheet = book.add_worksheet(sheet_name(title, book))
-    sheet.freeze_panes(1, 0)
-    sheet.set_row(0, 2 * LINE_HEIGHT)
-    for position, (name, column) in enumerate(table.items()):
-        is_number = column.dtype.kind in "fiu"
-        heading = book.add_format(HEADING | {"align": "right" if is_number else "left"})
-        write_cells(sheet, 0, position, [str(name).replace("_", " ")], heading)
-        style = {}
-        if column.dtype == float:
-            style = {"num_format": "#,##0" if column.abs().median() >= 100 else "0.0000"}
-        sheet.set_column(position, position, 15 if is_number else 26, book.add_format(style))
-    for row, values in enumerate(table.itertuples(index=False, name=None), start=1):
-        write_cells(sheet, row, 0, values)

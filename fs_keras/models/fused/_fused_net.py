@@ -1,4 +1,4 @@
-"""FusedNet, and what it learned about each feature."""
+"""FusedNet."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,22 +7,19 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array, check_choice, check_number
+from fs_keras._common import check_choice, check_number
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fused._effects import _POLICIES_AVERAGED, _values
 from fs_keras.models.fused._knots import place_axes
 from fs_keras.models.fused._lookup_tables import FusedTables
 from fs_keras.models.fused._penalty_search import FusedTraining
 from fs_keras.models.neural._neural import NeuralModel, part_penalty
 from fs_keras.models.pricing._part import Part
-from fs_keras.portfolio._bands import band_of
 from fs_keras.portfolio._frames import require_columns
-from fs_keras.portfolio._schema import Factor, Feature
-from fs_keras.portfolio._values import MISSING_LEVEL
-
-_POLICIES_AVERAGED = 300
+from fs_keras.portfolio._schema import Feature
 
 
 @estimator("fused")
@@ -159,19 +156,3 @@ def _kept_knots(predictor: FusedTables, features: list[Feature]) -> dict[str, li
             bends = np.abs(np.diff(table, n=2, axis=0)).max(axis=1) > 1e-5
             knots[features[axis.column].name] = axis.points[np.r_[True, bends, True]].tolist()
     return knots
-
-
-def _values(predictor: FusedTables, rows: Rows, column: int) -> tuple[list, Array, Array]:
-    """Return the labels and codes to tabulate, and each one's share of the exposure or claims."""
-    feature, weights = rows.features[column], rows.weight / rows.weight.sum()
-    if isinstance(feature, Factor):
-        shares = rows.level_totals(column, weights)
-        seen = np.flatnonzero(shares)
-        return [feature.levels[level] for level in seen], seen, shares[seen]
-    axes = [axis for axis in predictor.axes if (axis.column, axis.kind) == (column, "number")]
-    knots = axes[0].points if axes else np.array([feature.median])
-    nearest = band_of(rows.codes[:, column], (knots[1:] + knots[:-1]) / 2)
-    shares = np.bincount(nearest, weights, len(knots))
-    if len(shares) > len(knots):
-        return [*knots.tolist(), MISSING_LEVEL], np.append(knots, np.nan), shares
-    return knots.tolist(), knots, shares

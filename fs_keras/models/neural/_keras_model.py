@@ -1,8 +1,7 @@
-"""An estimator around the user's own Keras network, and the layers that a model file may hold."""
+"""An estimator around the user's own Keras network."""
 
 import json
-import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -16,6 +15,7 @@ from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.neural._network import USER_BUILDER, Blueprint
 from fs_keras.models.neural._neural import EarlyStoppingModel, for_part
+from fs_keras.models.neural._plain_layers import _MARKS, _NAME, _NAMES, _WIDTHS, _objects
 from fs_keras.models.pricing._graphs import Tensor
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
@@ -26,32 +26,6 @@ if TYPE_CHECKING:
     from fs_keras.nn._fast_loop import Trainer
 
 NetworkFunction: TypeAlias = Callable[[Any], Any]
-# Keras turns a configuration into whatever it names, so every name must be on these lists.
-_MARKS = {"__keras_tensor__", "__tuple__", "__slice__", "__ellipsis__"}
-_NAMES = {
-    "keras": "DTypePolicy Sequential",
-    "keras.src.models.functional": "Functional",
-    "keras.layers": """Activation Add AlphaDropout Average AveragePooling1D BatchNormalization
-        Concatenate Conv1D Dense Dot Dropout ELU Flatten GaussianDropout GaussianNoise
-        GlobalAveragePooling1D GlobalMaxPooling1D Identity InputLayer LayerNormalization LeakyReLU
-        MaxPooling1D Maximum Minimum MultiHeadAttention Multiply PReLU Permute ReLU Rescaling
-        Reshape Softmax Subtract UnitNormalization""",
-    "keras.initializers": """Constant GlorotNormal GlorotUniform HeNormal HeUniform Identity
-        LecunNormal LecunUniform Ones Orthogonal RandomNormal RandomUniform TruncatedNormal
-        VarianceScaling Zeros""",
-    "keras.regularizers": "L1 L1L2 L2 OrthogonalRegularizer",
-    "keras.constraints": "MaxNorm MinMaxNorm NonNeg UnitNorm",
-    "keras.src.ops.numpy": """Abs Absolute Add Clip Concatenate Divide Exp ExpandDims GetItem Log
-        Log1p Maximum Mean Minimum Multiply Negative Sqrt Square Squeeze Subtract Sum Tanh
-        TrueDivide""",
-    "keras.src.ops.nn": "Elu Gelu Relu Sigmoid Silu Softmax Softplus",
-    "fs_keras.nn._feature_encoding": "FeatureEncoding",
-    "fs_keras.nn._group_lasso": "GroupLasso SparseGroupLasso",
-    "fs_keras.nn._ramp_encoding": "RampEncoding",
-}
-# A layer's own name, a link to its output, and the address of an object that layers share.
-_NAME = re.compile(r'(?<="name": )"\w+"|(?<=\[)"\w+"(?=, \d+, \d+\])|(?<="shared_object_id": )\d+')
-_WIDTHS = ("units", "filters", "key_dim", "num_heads")
 
 
 @record
@@ -203,7 +177,7 @@ class KerasModel(EarlyStoppingModel):
     def _trainer(
         self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array
     ) -> "Trainer":
-        from fs_keras.nn._train import SeparateTrainer, fast_loop_obstacle
+        from fs_keras.nn._keras_loop import SeparateTrainer, fast_loop_obstacle
 
         example = [x[:2].reshape(len(x[:2]), -1).astype("float32") for x in inputs]
         if fast_loop_obstacle(blueprint.compiled.model, example) is None:
@@ -234,11 +208,3 @@ def _nameless(layers: str) -> str:
     """Number the layers in place of their names, which Keras makes anew at each build."""
     numbers: dict[str, int] = {}
     return _NAME.sub(lambda name: str(numbers.setdefault(name[0], len(numbers))), layers)
-
-
-def _objects(node: object) -> Iterator[dict]:
-    if isinstance(node, dict):
-        yield node
-        node = list(node.values())
-    for child in node if isinstance(node, list) else ():
-        yield from _objects(child)

@@ -31,8 +31,9 @@ from fs_keras.portfolio._frames import Table
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
+    from fs_keras.nn._callbacks import CallbackList
     from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import CallbackList, Schedule, Trainer
+    from fs_keras.nn._fast_loop import Schedule, Trainer
 
 Callbacks: TypeAlias = "Sequence[keras.callbacks.Callback]"
 # Rows without a claim add little noise to a gradient, so an epoch needs only a few for each claim.
@@ -124,7 +125,7 @@ class NeuralModel(FrequencySeverityModel):
         *arguments: Iterable[object],
     ) -> list[Result]:
         """Call `train(callback_list, ...)` for each member: side by side, or else in turn."""
-        from fs_keras.nn._fast_loop import CallbackList
+        from fs_keras.nn._callbacks import CallbackList
 
         if not (given := for_part(self.callbacks, rows.part)):
             return in_threads(partial(train, None), *arguments)

@@ -8,7 +8,7 @@ from fs_keras.models.pricing._part import Part, Predictor, typical_levels
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import Tensor
-    from fs_keras.nn._serving import Graph
+    from fs_keras.nn._graph import Graph
 else:
     Graph = Tensor = Any  # Keras is slow to import
 

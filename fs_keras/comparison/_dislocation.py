@@ -1,6 +1,5 @@
-"""A new price against the one in force: its lift, its dislocation, and what a cap costs."""
+"""Dislocation: who pays more, why, and what a cap on changes costs."""
 
-from collections.abc import Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -8,18 +7,16 @@ import pandas as pd
 from scipy import optimize
 
 from fs_keras._common import Array
-from fs_keras.comparison._actual_expected import band_experience
+from fs_keras.comparison._lift import gini_table, loss_ratios
 from fs_keras.comparison._priced_book import PricedBook, by_feature
-from fs_keras.metrics import gini, paired_difference
+from fs_keras.metrics import paired_difference
 from fs_keras.metrics._errors import COST_POWER, unit_deviance
-from fs_keras.metrics._gini import equal_bands
-from fs_keras.portfolio._bands import band_of, distinct_labels, numbered
+from fs_keras.portfolio._bands import band_of
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 UNEXPLAINED = "(other)"
 _EDGES = np.array([-0.5, -0.25, -0.15, -0.05, 0.05, 0.15, 0.25, 0.5, 1])
 _USUAL_CAPS, _SWEEPS, _MOVES = (0, 0.05, 0.1, 0.15, 0.25, 0.5, np.inf), 25, 10
-_CLAIMS_IN_A_BAND = 100
 
 
 def against_current(
@@ -150,39 +147,3 @@ def _brief(value: object) -> str:
     if pd.isna(value):
         return MISSING_LEVEL
     return f"{value:.10g}" if isinstance(value, float) else str(value)
-
-
-def loss_ratios(priced: PricedBook, new: Array, current: Array) -> pd.DataFrame:
-    """Sort the policies by new over current price, into bands of about equal current premium."""
-    bins = int(np.clip(priced.observed.count.sum() // _CLAIMS_IN_A_BAND, 3, 10))
-    band = np.unique(equal_bands(new / current, current, bins), return_inverse=True)[1]
-    changes = np.bincount(band, new) / np.bincount(band, current) - 1
-    others = {"exposure": priced.observed.exposure, "current": current, "new": new}
-    labels = numbered(distinct_labels(changes.round(6), lambda change, n: f"{change:+.{n}%}"))
-    expected = new * priced.loss.sum() / new.sum()
-    others["uncapped"] = priced.loss
-    table = band_experience(band, labels, priced.capped, expected, others, priced.observed.group)
-    return table.rename_axis("change").assign(
-        loss_ratio=table.actual / table.current,
-        loss_ratio_low=table.low / table.current,
-        loss_ratio_high=table.high / table.current,
-        loss_ratio_uncapped=table.uncapped / table.current,
-        new_loss_ratio=table.actual / table.new,
-    )
-
-
-def gini_table(priced: PricedBook, rivals: Mapping[str, Array]) -> pd.DataFrame:
-    """Let the model challenge each rival, and each rival the model."""
-    rows = {}
-    for name, price in rivals.items():
-        pairs = {("model", name): (priced.price, price), (name, "model"): (price, priced.price)}
-        for key, prices in pairs.items():
-            result = gini(priced.capped, *prices, groups=priced.observed.group)
-            rows[key] = {
-                "gini": result.index,
-                "standard_error": result.standard_error,
-                "low": result.index - 1.96 * result.standard_error,
-                "high": result.index + 1.96 * result.standard_error,
-                "uncapped": gini(priced.loss, *prices).index,
-            }
-    return pd.DataFrame(rows).T.rename_axis(["challenger", "in_force"])
