@@ -114,7 +114,8 @@ def test_every_estimator_prices_nil_claims_and_a_severity_offset(name):
         book, X=book.X.assign(insured=insured), y=book.y * np.c_[insured * 0 + 1, insured]
     )
     model = quick_model(name, fixed={"severity": "insured"})
-    model.set_params(**{key: 60 for key in ("n_estimators",) if key in model.get_params()})
+    sizes = {"n_estimators": 60, "members": 1}
+    model.set_params(**{key: size for key, size in sizes.items() if key in model.get_params()})
     cost = model.fit(book).predict_distribution(book, 1)
     for rows in (is_diesel, ~is_diesel) if name != "constant" else ():
         assert np.sum((cost.mean() / insured)[rows]) == pytest.approx(truth.mean()[rows].sum(), 0.1)
