@@ -59,7 +59,7 @@ def compare(
 ) -> None:
     """Fit several models, and rank them on policies that they have not seen."""
     from fs_keras.cli._inputs import connect, load_portfolio
-    from fs_keras.cli._settings import make_models
+    from fs_keras.cli._set_flag import make_models
 
     chosen = make_models(models or (_DEMO_MODELS if data == "simulated" else "all"), settings)
     with _output_folder(out):
@@ -95,7 +95,7 @@ def fit(
     """Fit one model to all policies, and save it."""
     from fs_keras._progress import progress
     from fs_keras.cli._inputs import load_portfolio
-    from fs_keras.cli._settings import apply_settings
+    from fs_keras.cli._set_flag import apply_settings
     from fs_keras.models.core._catalogue import make_model
 
     estimator = make_model(model).set_params(random_state=seed)
