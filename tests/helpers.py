@@ -4,9 +4,11 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from fs_keras import KerasModel
+from fs_keras import KerasModel, Portfolio
 from fs_keras.models.core._catalogue import MODELS, make_model
 
 ROOT = Path(__file__).parents[1]
@@ -72,6 +74,14 @@ def fit(model, book):
 @cache
 def fitted(name, book):
     return fit(quick_model(name), book)
+
+
+def policies(seed=0, rows=6000, **extra):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"age": rng.integers(18, 80, rows), "zone": rng.choice([*"ab"], rows)})
+    X = X.assign(ncd=np.where(X.age > 40, 0.5, 1.0), channel=rng.choice(["web", "shop"], rows))
+    count = rng.poisson(0.4 * X.ncd * (1 + (X.zone == "a")) * (1 + 0.6 * (X.channel == "shop")))
+    return Portfolio(X, np.c_[count, rng.gamma(2 * count, 500)], **extra)
 
 
 def run_python(*arguments, check=True, env=(), **options):

@@ -6,9 +6,9 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
+from helpers import policies
 from numpy.testing import assert_allclose
 from sklearn.frozen import FrozenEstimator
 
@@ -16,14 +16,6 @@ import fs_keras as fsk
 from fs_keras.models.pricing._registry import ESTIMATORS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-
-
-def policies(seed=0, rows=6000, **extra):
-    rng = np.random.default_rng(seed)
-    X = pd.DataFrame({"age": rng.integers(18, 80, rows), "zone": rng.choice([*"ab"], rows)})
-    X = X.assign(ncd=np.where(X.age > 40, 0.5, 1.0), channel=rng.choice(["web", "shop"], rows))
-    count = rng.poisson(0.4 * X.ncd * (1 + (X.zone == "a")) * (1 + 0.6 * (X.channel == "shop")))
-    return fsk.Portfolio(X, np.c_[count, rng.gamma(2 * count, 500)], **extra)
 
 
 @pytest.mark.parametrize("teacher", [None, "glm"])
