@@ -2,7 +2,6 @@
 
 import gc
 import os
-from pathlib import Path
 
 import pytest
 
@@ -21,9 +20,6 @@ os.environ.setdefault(
     "--xla_cpu_parallel_codegen_split_count=1 "
     "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
 )
-# The workers, their subprocesses and later runs share what XLA compiles. It is keyed by content.
-_COMPILED = Path(__file__).parent / ".xla_cache"
-os.environ.setdefault("TF_XLA_FLAGS", f"--tf_xla_persistent_cache_directory={_COMPILED}")
 # Tracing a network makes objects by the million, and the collector would keep rescanning them.
 gc.set_threshold(50_000)
 
