@@ -133,7 +133,7 @@ class Fitted:
         """Return each policy's expected value of these measures, or of all."""
         codes, measures = self.encode(X), measures or tuple(self.measures)
         years = check_exposure(self.exposure(X, exposure), len(codes))
-        logs = self._within_limit(self.pricing.log_means(codes, measures[-1]))
+        self._check_limit(logs := self.pricing.log_means(codes, measures[-1]))
         return pd.DataFrame({name: self.pricing.price(name, logs, years) for name in measures})
 
     def distribution(self, X: Policies, exposure: ArrayLike | None) -> TotalCost:
@@ -144,7 +144,7 @@ class Fitted:
             fixed = codes[:, codes.shape[1] - len(self.roles.offset_columns) :]
             wide = self.roles.widened(codes, self.trained_features)
             nil_share = self.nil_share.predict(np.hstack([wide, fixed]))
-        logs = self._within_limit(self.pricing.log_means(codes), nil_share)
+        self._check_limit(logs := self.pricing.log_means(codes), nil_share)
         return self.pricing.distribution(logs, years, nil_share)
 
     def expected_logs(self, book: Portfolio) -> dict[str, Array]:
@@ -168,12 +168,9 @@ class Fitted:
                 values[values == UNSEEN] = held[feature.name]
         return free.pricing.log_means(codes)
 
-    def _within_limit(
-        self, logs: dict[str, Array], nil_share: Array | float = 0
-    ) -> dict[str, Array]:
-        if (tail := self.trained.tails.sizes) is not None and "severity" in logs:
+    def _check_limit(self, logs: dict[str, Array], nil_share: Array | float = 0) -> None:
+        tail = self.trained.tails.sizes
+        if tail is not None and tail.limit is not None and "severity" in logs:
             first = logs["severity"] if logs["severity"].ndim == 1 else logs["severity"][:, 0]
-            warn_beyond_limit(
-                np.exp(first + self.components["severity"].gamma) / (1 - nil_share), tail.limit
-            )
-        return logs
+            mean = np.exp(first + self.components["severity"].gamma) / (1 - nil_share)
+            warn_beyond_limit(mean, tail.limit)

@@ -163,7 +163,8 @@ class _Held:
     fixed: int | None
 
     def log_mean(self, codes: Array) -> Array:
-        return (self.predictor.log_mean(self._widened(codes)).T + self._offset(codes).sum(axis=1)).T
+        output = self.predictor.log_mean(self._widened(codes))
+        return output if self.fixed is None else (output.T + np.log(codes[:, self.fixed])).T
 
     def graph(self, g: Graph, codes: Tensor) -> Tensor:
         free = {j: codes[:, k : k + 1] for k, j in enumerate(self.free)}
