@@ -1,24 +1,32 @@
 """Choosing an export's form by the file's name."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from fs_keras._atomic import PathLike, atomic_folder, atomic_path, write_text
+from fs_keras._common import listed
+from fs_keras._warnings import deferred_warnings
 from fs_keras.export._long_table import write_long_table
-from fs_keras.export._plan import plan_of
+from fs_keras.export._plan import Plan, edges_in, plan_of
+from fs_keras.export._read_tariff import read_tariff
 from fs_keras.export._sql import as_sql
 from fs_keras.export._workbook import write_workbook
 from fs_keras.models import FrequencySeverityModel
 
 
-def export_model(model: FrequencySeverityModel, path: PathLike) -> None:
+def export_model(
+    model: FrequencySeverityModel, path: PathLike, dialect: str | None, table: str | None
+) -> None:
     """Write the model atomically, in the form that the name asks for."""
-    match Path(path).suffix.lower():
+    if (suffix := Path(path).suffix.lower()) != ".sql" and (dialect, table) != (None, None):
+        raise ValueError(f"`dialect` and `table` are for a .sql file, but the name is '{path}'.")
+    match suffix:
         case ".xlsx":
-            write_workbook(plan_of(model), path)
+            _write_tables(write_workbook, plan_of(model), path)
         case ".csv":
-            write_long_table(plan_of(model), path)
+            _write_tables(write_long_table, plan_of(model), path)
         case ".sql":
-            write_text(path, as_sql(plan_of(model)))
+            write_text(path, as_sql(plan_of(model), dialect, table))
         case ".keras":
             with atomic_path(path) as temporary:
                 model.to_keras().save(temporary)
@@ -37,3 +45,34 @@ def export_model(model: FrequencySeverityModel, path: PathLike) -> None:
                 f"Cannot export to '{path}'. The forms are .xlsx, .csv and .sql for a tariff, and "
                 ".keras, .onnx or a name without a suffix, for a SavedModel folder."
             )
+
+
+def _write_tables(write: Callable[[Plan, PathLike], None], plan: Plan, path: PathLike) -> None:
+    """Write a file for a spreadsheet, and keep it only if it reads back as the same tables."""
+    for name, edges in edges_in(plan.tables).items():
+        if len({f"{edge:.14g}" for edge in edges}) < len(edges):
+            raise ValueError(
+                f"Two edges of '{name}' agree in 14 digits, so a spreadsheet cannot tell them "
+                "apart. Round the column or give its `bands`, or export to .sql."
+            )
+    with atomic_path(path) as temporary:
+        write(plan, temporary)
+        if not temporary.is_file():
+            return  # a pipe cannot be read back
+        try:
+            with deferred_warnings():
+                lost = _keys(plan) ^ _keys(plan_of(read_tariff(temporary)))
+            fault = lost and f"It changes the levels or the name of {listed([min(lost)[0]])}."
+        except ValueError as error:
+            fault = str(error).replace(str(temporary), str(path))
+        if fault:
+            raise ValueError(
+                f"'{path}' was not written, because it would not read back. {fault} Remove any "
+                "unusual characters from the levels and names, or export to .sql."
+            )
+
+
+def _keys(plan: Plan) -> set[tuple[str, str]]:
+    edges = edges_in(plan.tables)
+    levels = {name: getattr(plan.features[name], "levels", ()) for name in edges}
+    return {(name, repr(key)) for name in edges for key in (*edges[name], *levels[name])}

@@ -10,7 +10,7 @@ from scipy import special
 from fs_keras._common import check_choice
 from fs_keras.distributions import Binomial, NegativeBinomial
 from fs_keras.distributions._counts import CountFamily
-from fs_keras.export._plan import FAMILY_NAMES
+from fs_keras.export._settings import FAMILY_NAMES
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._fitted import Fitted

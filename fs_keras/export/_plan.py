@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from fs_keras.distributions._counts import COUNT_FAMILIES
-from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.export._settings import Setting, held_values, option_setting, settings_of
 from fs_keras.models import FrequencySeverityModel, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL, as_frame, table_name
 from fs_keras.models.tariff._rating_tables import Banding
-from fs_keras.portfolio._schema import Factor, Feature, Numeric
+from fs_keras.portfolio._schema import Factor, Feature
 
-FAMILY_NAMES = {kind: name for name, kind in {**COUNT_FAMILIES, **SEVERITY_FAMILIES}.items()}
-FIXED_SETTINGS = {"frequency": "fixed column", "severity": "severity fixed column"}
+# The part of a control's table is written as "frequency control", so that nobody prices with it.
+CONTROL = " control"
 
 
 class Key(NamedTuple):
@@ -33,16 +32,6 @@ class Key(NamedTuple):
     group: str = ""
 
 
-class Setting(NamedTuple):
-    """A fact that is no relativity, and that reading the tariff back needs."""
-
-    name: str
-    text: str = ""
-    value: float | None = None
-    low: float | None = None
-    high: float | None = None
-
-
 @dataclass(frozen=True, eq=False)
 class PlanTable:
     """One table. `figures` has a line for each combination of its features' keys."""
@@ -52,67 +41,80 @@ class PlanTable:
     features: list[str]
     keys: list[list[Key]]
     figures: pd.DataFrame
+    is_control: bool
 
     @property
     def lines(self) -> list[tuple[Key, ...]]:
         return list(product(*self.keys))
 
+    @property
+    def heading(self) -> str:
+        return self.part + CONTROL * self.is_control
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Yearly prices as base rates times tables, and times each part's column in `fixed`."""
+    """Yearly prices as base rates times tables, and times each part's column in `fixed`.
+
+    The base rates are for the held values of the `controls`, where their tables are 1.
+    """
 
     base_rates: dict[str, float]
     tables: list[PlanTable]
+    features: dict[str, Feature]
     fixed: dict[str, str]
+    controls: dict[str, float | str]
+    unknown: str
     settings: list[Setting]
 
     @property
+    def rating_tables(self) -> list[PlanTable]:
+        """The tables that a price needs."""
+        return [table for table in self.tables if not table.is_control]
+
+    @property
     def keys(self) -> dict[str, list[Key]]:
-        """For each feature in use, its keys in the first table that has it."""
-        pairs = [pair for t in self.tables for pair in zip(t.features, t.keys, strict=True)]
+        """For each feature that a price needs, its keys in the first table that has it."""
+        pairs = [pair for t in self.rating_tables for pair in zip(t.features, t.keys, strict=True)]
         return {name: next(keys for feature, keys in pairs if feature == name) for name, _ in pairs}
+
+    @property
+    def ages(self) -> list[str]:
+        """The features that were derived from dates, each as "feature=column"."""
+        return [setting.text for setting in self.settings if setting.name == option_setting("age")]
 
 
 def plan_of(model: FrequencySeverityModel) -> Plan:
-    """Lay out a tariff, with each control's relativity folded into the base rate."""
+    """Lay out a tariff, with each control's held relativity folded into the base rate."""
     if not isinstance(model, Tariff):
         raise ValueError(how_to_tabulate(model))
     if model.gamma_:
         raise ValueError("With γ ≠ 0 the cost is no product of tables. Fit with dependent=False.")
     fit = fitted(model)
-    features = fit.trained_features
+    features, controls = fit.trained_features, held_values(fit)
     base_rates, tables = model.base_rates_, []
     held = fit.roles.widened(np.zeros((1, len(fit.features))), features)
     for part, component in fit.trained.components.items():
         for table in component.predictor.tables:
             names = [features[banding.column].name for banding in table.bandings]
-            if names[0] in fit.roles.controls:
-                base_rates[part] *= float(table.relativities.ravel()[table.cell(held)[0]])
-                continue
             keys = [_keys(banding, features[banding.column]) for banding in table.bandings]
-            figures = as_frame(table, features)
-            tables.append(PlanTable(part, table_name(table, features), names, keys, figures))
-
-    settings = []
-    for part, component in fit.components.items():
-        shape = next(iter(vars(component.family).values()), None)
-        settings.append(Setting(f"{part} family", FAMILY_NAMES[type(component.family)], shape))
-    if fit.nil_share is not None:
-        settings.append(Setting("nil share", "", fit.nil_share.overall))
-    roles = {setting: fit.roles.offsets.get(part) for part, setting in FIXED_SETTINGS.items()}
-    roles |= {"exposure column": fit.roles.exposure, "exposure name": fit.exposure_name}
-    settings += [Setting(role, name) for role, name in roles.items() if name is not None]
-    for feature in features:
-        if isinstance(feature, Numeric) and any(feature.name in t.features for t in tables):
-            name = "range with gaps" if feature.has_missing else "range"
-            settings.append(Setting(name, feature.name, feature.median, feature.low, feature.high))
-    return Plan(base_rates, tables, fit.roles.offsets, settings)
+            figures, name = as_frame(table, features), table_name(table, features)
+            if is_control := names[0] in controls:
+                relativity = float(table.relativities.ravel()[table.cell(held)[0]])
+                base_rates[part] *= relativity
+                figures[["relativity", "low", "high"]] /= relativity
+            tables.append(PlanTable(part, name, names, keys, figures, is_control))
+    by_name, settings = {f.name: f for f in features}, settings_of(model, edges_in(tables))
+    return Plan(base_rates, tables, by_name, fit.roles.offsets, controls, fit.unknown, settings)
 
 
-def ranges_in(settings: list[Setting]) -> dict[str, Setting]:
-    """Return each number's training range and median."""
-    return {setting.text: setting for setting in settings if setting.name.startswith("range")}
+def edges_in(tables: list[PlanTable]) -> dict[str, set[float]]:
+    """Return each feature's edges in all of these tables. A factor has none."""
+    edges: dict[str, set[float]] = {}
+    for table in tables:
+        for name, keys in zip(table.features, table.keys, strict=True):
+            edges.setdefault(name, set()).update(key.low for key in keys if np.isfinite(key.low))
+    return edges
 
 
 def _keys(banding: Banding, feature: Feature) -> list[Key]:

@@ -6,29 +6,34 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from fs_keras._atomic import PathLike
-from fs_keras._common import Array, check_choice, check_number
-from fs_keras.distributions._counts import COUNT_FAMILIES
-from fs_keras.distributions._severities import SEVERITY_FAMILIES
-from fs_keras.export._lines import Contents, Line, read_long_table, read_workbook
-from fs_keras.export._plan import FIXED_SETTINGS, Key, Setting, ranges_in
+from fs_keras._common import Array
+from fs_keras._warnings import warning_once
+from fs_keras.export._lines import Contents, Line
+from fs_keras.export._long_table import read_long_table
+from fs_keras.export._plan import CONTROL, Key
+from fs_keras.export._read_settings import FileSettings
+from fs_keras.export._read_workbook import read_workbook
 from fs_keras.models import Tariff
-from fs_keras.models.fitting._nil_claims import NilShare
+from fs_keras.models.fitting._baseline import Source
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import MEASURE_OF
-from fs_keras.models.pricing._roles import Roles
 from fs_keras.models.tariff._rating_tables import Banding, RatingTable, Tables
-from fs_keras.portfolio._schema import Factor, Feature, Numeric
-from fs_keras.portfolio._values import as_decimals
+from fs_keras.portfolio._schema import Factor, Feature
+
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
 
 def read_tariff(path: PathLike) -> Tariff:
     """Read the workbook or the CSV file that `Tariff.export` wrote, as a fitted tariff.
 
-    Relativities, base rates, edges and groups may have been edited. A bad edit is refused with its
-    cell. Edits change the total premium, which `Tariff.rebalance` restores.
+    Relativities, base rates, edges, groups and settings may have been edited. An edit that cannot
+    be honoured is refused with its cell. Edits change the total premium, which `Tariff.rebalance`
+    restores.
+
+    Args:
+        path: A .csv file, or a workbook in the form .xlsx, .xlsm, .xls or .ods.
 
     >>> import tempfile
     >>> X, count = {"town": [False, True] * 100}, [0, 1, 1, 1] * 50
@@ -37,66 +42,100 @@ def read_tariff(path: PathLike) -> Tariff:
     ...     read_tariff(f"{folder}/tariff.xlsx").predict({"town": [False, True]})
     array([0.5, 1. ])
     """
-    is_workbook = Path(path).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".ods")
-    contents = read_workbook(path) if is_workbook else read_long_table(path)
-    for part in {"frequency", *(name[0] for name in contents.tables)} - set(contents.base_rates):
-        raise ValueError(f"'{path}' has no base rate for {part}.")
-    features = _features(contents)
-    settings = {setting.name: setting for setting in contents.settings}
-    tables = {name: _table(name[1:], lines, features) for name, lines in contents.tables.items()}
-    for table in tables.values():
+    is_workbook = Path(path).suffix.lower() in WORKBOOK_SUFFIXES
+    with warning_once():
+        contents = read_workbook(path) if is_workbook else read_long_table(path)
+        if "frequency" not in contents.base_rates:
+            places = "".join(f" {cell.place} has another." for cell in contents.base_rates.values())
+            raise ValueError(f"'{path}' has no base rate for frequency.{places}")
+        return _tariff(contents, FileSettings(contents.settings), Path(path).name)
+
+
+def _tariff(contents: Contents, settings: FileSettings, source: str) -> Tariff:
+    _check_headings(contents, settings)
+    _restore_edges(contents, settings.exact_edges())
+    features, tables = _features(contents, settings), {}
+    for name, lines in contents.tables.items():
+        try:
+            tables[name] = table = _table(name[1:], lines, features)
+        except ValueError as error:
+            places = " and ".join(cell.place for cell in contents.headings[name][0])
+            raise ValueError(f"{error} The table is named in {places}.") from error
         for axis, banding in enumerate(table.bandings):
             by_row = np.moveaxis(table.relativities, axis, 0)
             features[banding.column] = _with_missing(features[banding.column], banding, by_row)
 
-    parts, options = {}, {}
-    for part, rate in contents.base_rates.items():
-        kinds = COUNT_FAMILIES if part == "frequency" else SEVERITY_FAMILIES
-        stated = settings.get(f"{part} family", Setting("", next(iter(kinds)), 1.0))
-        check_choice(f"{part} family", stated.text, kinds)
-        shape = [int(stated.value or 0) if stated.text == "binomial" else stated.value or 0.0]
-        family = kinds[stated.text](*shape[: stated.text != "poisson"])
-        shift = float(np.log(rate / (1 - getattr(family, "zero_inflation", 0))))
+    parts, families = {}, {}
+    for part in (part for part in MEASURE_OF if part in contents.base_rates):
+        families[part], family = settings.family(part)
+        rate = contents.base_rates[part].number() / (1 - getattr(family, "zero_inflation", 0))
         predictor = Tables([table for name, table in tables.items() if name[0] == part])
-        parts[part] = Part(predictor, family, shift, [None] * len(features))
-        options[part] = stated.text
-    texts = {name: setting.text for name, setting in settings.items()}
-    fixed = {part: texts[name] for part, name in FIXED_SETTINGS.items() if name in texts}
-    exposure, names = texts.get("exposure column"), [feature.name for feature in features]
-    columns = list(dict.fromkeys(filter(None, [*names, exposure, *fixed.values()])))
-    roles = Roles(columns, exposure, fixed)
-    fixed_setting = fixed if "severity" in fixed else fixed.get("frequency")
-    model = Tariff(exposure_column=exposure, fixed=fixed_setting)
-    parts = {name: parts[name] for name in MEASURE_OF if name in parts}
-    state = {"_features": features, "_components": parts, "_roles": roles}
-    if (nil := settings.get("nil share")) is not None:
-        check_number("nil share", nil.value, "(0, 1)")
-        model._nil_share = NilShare(float(nil.value or 0), float(special.logit(nil.value)))
-    vars(model.set_params(**options)).update(state, _exposure_name=texts.get("exposure name"))
+        parts[part] = Part(predictor, family, float(np.log(rate)), [None] * len(features))
+    roles, tails = settings.roles(features, list(parts)), settings.tails()
+    model = Tariff(
+        exposure_column=roles.exposure,
+        fixed=roles.offsets if "severity" in roles.offsets else roles.offsets.get("frequency"),
+        controls=settings.controls or None,  # type: ignore[arg-type]
+        large_loss=settings.number("large loss"),
+        tail=tails.sizes and "pareto",
+        limit=settings.number("limit"),
+        trials=getattr(parts["frequency"].family, "trials", None),
+        unknown=settings.text("unknown") or "warn",
+    ).set_params(**families)
+    model._features, model._components, model._roles, model._tails = features, parts, roles, tails
+    model._exposure_name, model._nil_share = settings.text("exposure name"), settings.nil_share()
+    if (reading := settings.reading()) is not None:
+        model._source = Source(source, [], reading, None)
     return model
 
 
-def _features(contents: Contents) -> list[Feature]:
-    keys: dict[str, list[Key]] = {}
+def _check_headings(contents: Contents, settings: FileSettings) -> None:
+    for (name, *names), headings in contents.headings.items():
+        for part, *features in headings:
+            if name not in contents.base_rates:
+                raise ValueError(
+                    f"{part.place} puts a table in the {name}, which has no base rate."
+                )
+            is_held = any(feature in settings.controls for feature in names)
+            if part.text.endswith(CONTROL) and not is_held:
+                raise ValueError(
+                    f"{part.place} marks a control's table, but no setting 'control' holds the "
+                    f"feature in {features[0].place}. To price by it, write '{name}' there."
+                )
+            if len(names) == 2 and (is_held or names[0] == names[1]):
+                raise ValueError(
+                    f"{features[0].place} and {features[1].place} must name two different "
+                    "features, and neither may be a control."
+                )
+
+
+def _restore_edges(contents: Contents, exact: dict[tuple[str, float], float]) -> None:
+    def restored(name: str, key: Key) -> Key:
+        low, high = (exact.get((name, end), end) for end in (key.low, key.high))
+        return key._replace(low=low, high=high)
+
+    for (_, *names), lines in contents.tables.items() if exact else ():
+        lines[:] = [line._replace(keys=tuple(map(restored, names, line.keys))) for line in lines]
+
+
+def _features(contents: Contents, settings: FileSettings) -> list[Feature]:
+    keys: dict[str, dict[Key, str]] = {}
     for (_, *names), lines in contents.tables.items():
-        for axis, name in enumerate(names):
-            keys.setdefault(name, []).extend(line.keys[axis] for line in lines)
-    ranges = ranges_in(contents.settings)
+        for line in lines:
+            for name, key, place in zip(names, line.keys, line.starts, strict=True):
+                keys.setdefault(name, {}).setdefault(key, place)
     features: list[Feature] = []
-    for name, feature_keys in keys.items():
-        if levels := list(dict.fromkeys(level for key in feature_keys for level in key.levels)):
-            features.append(Factor(name, levels))
-            continue
-        # An edited edge may lie beyond the training range, which must then reach it.
-        ends = [end for key in feature_keys for end in (key.low, key.high)]
-        edges = [end for end in ends if np.isfinite(end)] or [0.0]
-        stated = ranges.get(name, Setting("range with gaps", name, 0.0, -1e300, 1e300))
-        low = min(float(stated.low or 0), float(np.nextafter(min(edges), -np.inf)))
-        high, has_missing = max(float(stated.high or 0), *edges), stated.name != "range"
-        # A range such as 1.2000000477 shows edges that were placed between single-precision values.
-        marks = np.array([stated.low or 0, stated.value or 0, stated.high or 0], float)
-        reads_decimals = np.array_equal(as_decimals(marks), marks)
-        features.append(Numeric(name, low, float(marks[1]), high, has_missing, reads_decimals))
+    for name in settings.in_order(list(keys)):
+        kinds = {key.kind in ("levels", "unseen"): place for key, place in keys[name].items()}
+        if len(kinds) == 2:
+            raise ValueError(
+                f"{kinds[True]} gives '{name}' levels, but {kinds[False]} gives it bands."
+            )
+        if levels := list(dict.fromkeys(level for key in keys[name] for level in key.levels)):
+            features.append(settings.factor(name, levels))
+        else:
+            ends = [end for key in keys[name] for end in (key.low, key.high) if np.isfinite(end)]
+            features.append(settings.numeric(name, ends))
     return features
 
 
@@ -119,9 +158,9 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
         values = [line.figures[0].positive(), *(cell.optional() for cell in line.figures[1:])]
         for position, cell in enumerate(cells):
             if owner[cell] >= 0:
-                earlier = lines[owner[cell]].figures[0].place
                 raise ValueError(
-                    f"{line.figures[0].place} is a second relativity for what has one: {earlier}."
+                    f"{' with '.join(line.starts)} starts a second relativity for what has one: "
+                    f"{' with '.join(lines[owner[cell]].starts)}."
                 )
             shown = 1 if position else 6  # a group's experience stands once
             owner[cell] = number
@@ -164,20 +203,17 @@ def _slots(
     feature: Feature, lines: list[Line], axis: int
 ) -> tuple[dict[Key, list[int]], Array | None]:
     """Return the slots that each key covers, and a number's edges."""
-    places = {line.keys[axis]: line.key_places[axis] for line in reversed(lines)}
+    places = {line.keys[axis]: line.starts[axis] for line in reversed(lines)}
+    ends = {line.keys[axis]: line.ends[axis] for line in reversed(lines)}
     kinds = ("levels", "unseen") if isinstance(feature, Factor) else ("band", "missing")
-    start = lines[0].key_places[axis]
-    for key, place in places.items():
-        if key.kind not in kinds:
-            raise ValueError(
-                f"{place} does not fit '{feature.name}', which has {kinds[0]} elsewhere."
-            )
-    for kind in set(kinds) - {key.kind for key in places}:
+    start = lines[0].starts[axis]
+    for kind in sorted(set(kinds) - {key.kind for key in places}):
         raise ValueError(f"{start} starts a table that has no '{kind}' line for '{feature.name}'.")
     if isinstance(feature, Factor):
-        for level in set(feature.levels) - {level for key in places for level in key.levels}:
+        for level in sorted(set(feature.levels) - {name for key in places for name in key.levels}):
             raise ValueError(
-                f"{start} starts a table that lacks the level '{level}' of '{feature.name}'."
+                f"{start} starts a table that lacks the level '{level}' of '{feature.name}'. "
+                "Every table of a feature must list the same levels."
             )
         slots = {key: list(map(feature.position, key.levels)) for key in places}
         return slots | {Key("unseen"): [len(feature.levels)]}, None
@@ -186,19 +222,18 @@ def _slots(
     for key in bands:
         if key.low >= key.high:
             raise ValueError(
-                f"{places[key]} starts a band at {key.low:g} that ends at {key.high:g}."
+                f"{places[key]} starts a band at {key.low:.15g}, but {ends[key]} ends it at "
+                f"{key.high:.15g}."
             )
     for before, key in pairwise(bands):
         if before.high != key.low:
             fault = "a hole" if before.high < key.low else "an overlap"
             raise ValueError(
-                f"{places[key]} starts a band at {key.low:g}, but the one before ends at "
-                f"{before.high:g}, which leaves {fault}."
+                f"{places[key]} starts a band at {key.low:.15g}, but {ends[before]} ends the one "
+                f"before at {before.high:.15g}, which leaves {fault}."
             )
-    for key, end in ((bands[0], bands[0].low), (bands[-1], bands[-1].high)):
+    for place, end in ((places[bands[0]], bands[0].low), (ends[bands[-1]], bands[-1].high)):
         if np.isfinite(end):
-            raise ValueError(
-                f"{places[key]} is an outer band, so its outer edge, {end:g}, must be blank."
-            )
+            raise ValueError(f"{place} is the outer edge of an outer band, so it must be blank.")
     slots = {key: [slot] for slot, key in enumerate([*bands, Key("missing")])}
     return slots, np.array([key.low for key in bands[1:]])

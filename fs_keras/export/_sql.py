@@ -1,75 +1,233 @@
-"""A tariff as one query."""
+"""A tariff as one query, which gives NULL for a value that it cannot interpret."""
 
+import csv
+import json
 import re
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
+from fs_keras._common import check_choice, listed
 from fs_keras.export._plan import Key, Plan, PlanTable
 from fs_keras.models.pricing._pricing import MEASURE_OF
+from fs_keras.portfolio._schema import Factor, Numeric
+from fs_keras.portfolio._spellings import AMBIGUOUS, numeral_key
 from fs_keras.portfolio._values import MISSING_LEVEL
 
-_SPELLINGS = {"True": ("true", "TRUE", "1", "1.0"), "False": ("false", "FALSE", "0", "0.0")}
+# Ways of saying that a column, which is {text} as text and {number} as a float, holds no number.
+# SQLite reads "NA" as 0 and "1,5" as 1, and the only tests that all three engines share are trims.
+_NOT_A_NUMBER = {
+    None: (
+        "LTRIM(RTRIM(LTRIM(LOWER({text}), '+-'), '0123456789'), '.0123456789')"
+        " NOT IN ('', 'e', 'e+', 'e-')",
+        "RTRIM({text}, '0123456789') = {text}",
+        "{text} LIKE '%.%.%'",
+        "{number} = 0 AND LTRIM({text}, '+-.0') <> ''",
+    ),
+    "sqlite": ("CAST({column} AS NUMERIC) <> {column} OR ABS({number}) > 1e308",),
+    "duckdb": ("NOT COALESCE(isfinite(TRY_CAST({text} AS DOUBLE)), FALSE)",),
+    "postgresql": ("{text} !~ '^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$'",),
+}
+# A CSV import makes dates and times of these, and writes them in another form.
+_LOCAL_DATE_OR_TIME = re.compile(
+    r"(?!\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?$)(\d{1,4}[-/. ]\d\d?[-/. ]\d|\d\d?:\d\d)"
+)
+# Stands for a line break in the user's text until the query is indented. No valid text holds it.
+_LINE_BREAK = "\ud800"
+Branch = tuple[str, str]
 
 
-def as_sql(plan: Plan) -> str:
-    """Return a SELECT that adds one year's prices to the rows of the table `policies`."""
-    columns = []
-    for part, rate in plan.base_rates.items():
-        factors = [_number(rate), *(_case(t, 0, 0, 6) for t in plan.tables if t.part == part)]
-        if part in plan.fixed:
-            factors.append(_as_number(plan.fixed[part]))
-        columns.append("\n    * ".join(factors) + f"\n    AS expected_{MEASURE_OF[part]}")
-    cost = ", expected_count * expected_severity AS expected_cost" * (len(columns) == 2)
-    inner = ",\n    ".join(["policies.*", *columns])
-    return f"SELECT rated.*{cost}\nFROM (\n  SELECT\n    {inner}\n  FROM policies\n) AS rated;\n"
+def as_sql(plan: Plan, dialect: str | None = None, table: str | None = None) -> str:
+    """Return a SELECT that adds one year's prices to the rows of a table."""
+    dialect = {"postgres": "postgresql"}.get(name := str(dialect).lower(), dialect and name)
+    check_choice("dialect", dialect, _NOT_A_NUMBER)
+    prices = [f"expected_{MEASURE_OF[part]}" for part in plan.base_rates]
+    added = [*prices, "expected_cost"] if len(prices) == 2 else prices
+    _check_names([*plan.keys, *dict.fromkeys(plan.fixed.values()), *added])
+    query, source = _Query(plan, dialect), _table("policies" if table is None else table)
+    columns = [
+        f"{query.price(part)} AS {name}" for part, name in zip(plan.base_rates, prices, strict=True)
+    ]
+    cost = ", expected_count * expected_severity AS expected_cost" * (len(prices) == 2)
+    selected = _indented(",\n".join(["policies.*", *columns]), 4)
+    blanks = ", ".join(f"1 AS {name}" for name in added)
+    text = f"""{_comment(plan, dialect)}
+SELECT rated.*{cost}
+FROM (
+  SELECT
+    {selected}
+  FROM {source} AS policies
+) AS rated
+/* If the table has prices already, a name here is ambiguous and the query stops. Rename them. */
+WHERE NOT EXISTS (
+  SELECT {", ".join(added)}
+  FROM {source} AS policies, (SELECT {blanks}) AS new_prices
+  WHERE 1 = 0
+);
+"""
+    if "\0" in text:
+        raise ValueError("A query cannot hold the NUL character in a level or a name. Remove it.")
+    return text.replace(_LINE_BREAK, "\n")
 
 
-def _case(table: PlanTable, axis: int, line: int, indent: int) -> str:
-    """Return the relativity among the lines that agree on the earlier features."""
-    if axis == len(table.features):
-        return _number(table.figures.relativity.iloc[line])
-    name, keys, branches = table.features[axis], table.keys[axis], []
-    known = {level for key in keys for level in key.levels}
-    # A missing value is asked about first, and the last line left takes all the rest.
-    for k, key in sorted(enumerate(keys), key=lambda pair: pair[1].kind != "missing"):
-        value = _case(table, axis + 1, line * len(keys) + k, indent + 2)
-        branches.append((_condition(name, key, known), value))
-    lines = [f"WHEN {condition} THEN {value}" for condition, value in branches[:-1]]
-    margin = "\n" + " " * (indent + 2)
-    return margin.join(["CASE", *lines, f"ELSE {branches[-1][1]}"]) + f"\n{' ' * indent}END"
+@dataclass(frozen=True)
+class _Query:
+    plan: Plan
+    dialect: str | None
+
+    def price(self, part: str) -> str:
+        tables = [table for table in self.plan.rating_tables if table.part == part]
+        factors = [_float(self.plan.base_rates[part]), *(self._lookup(table) for table in tables)]
+        names = dict.fromkeys(name for table in tables for name in table.features)
+        features = [self.plan.features[name] for name in names]
+        refusals = [self._is_refused(f) for f in features if isinstance(f, Numeric)]
+        if (fixed := self.plan.fixed.get(part)) is not None:
+            refusals += [_is_missing(fixed), *self._not_a_number(fixed), f"{_number(fixed)} <= 0"]
+            factors.append(_number(fixed))
+        return _case([(test, "NULL") for test in refusals], "\n* ".join(factors))
+
+    def _not_a_number(self, name: str) -> list[str]:
+        forms = {"column": _column(name), "text": f"TRIM({_text(name)})", "number": _number(name)}
+        return [test.format(**forms) for test in _NOT_A_NUMBER[self.dialect]]
+
+    def _is_refused(self, feature: Numeric) -> str:
+        """Return the condition under which a number gives no price."""
+        name, tests = feature.name, self._not_a_number(feature.name)
+        if is_strict := self.plan.unknown == "strict":
+            low, high = map(_float, feature.plausible)
+            tests.append(f"{_number(name)} NOT BETWEEN {low} AND {high}")
+        # Only CASE promises that a cast is not tried on what an earlier test has caught.
+        missing = (_is_missing(name), "1" if is_strict and not feature.has_missing else "0")
+        return f"{_case([missing, *((test, '1') for test in tests)], '0')} = 1"
+
+    def _lookup(self, table: PlanTable, axis: int = 0, line: int = 0) -> str:
+        """Return the relativity among the lines that agree on the earlier features."""
+        if axis == len(table.features):
+            return _float(table.figures.relativity.iloc[line])
+        feature, keys = self.plan.features[table.features[axis]], table.keys[axis]
+        values = [self._lookup(table, axis + 1, line * len(keys) + k) for k in range(len(keys))]
+        if isinstance(feature, Numeric):
+            tests = [_is_missing(feature.name), *(_is_below(feature, k.high) for k in keys[:-2])]
+            return _case(list(zip(tests, [values[-1], *values[:-2]], strict=True)), values[-2])
+        branches = list(zip(_in_groups(feature, keys[:-1]), values[:-1], strict=True))
+        if self.plan.unknown != "warn":
+            return _case(branches, "NULL")
+        return _case([*branches, *((test, "NULL") for test in _is_unclear(feature))], values[-1])
 
 
-def _condition(name: str, key: Key, known: set[str]) -> str:
-    if key.kind == "band":
-        return f"{_as_number(name)} < {_number(key.high)}"
-    if key.kind == "missing":
-        return f"{_column(name)} IS NULL OR {_as_text(name)} = ''"
-    # Databases write booleans and whole floats in ways of their own.
-    spellings = (spelling for level in key.levels for spelling in _other_spellings(level))
-    others = [spelling for spelling in spellings if spelling not in known]
-    quoted = ", ".join("'" + level.replace("'", "''") + "'" for level in (*key.levels, *others))
-    or_null = f" OR {_column(name)} IS NULL" * (MISSING_LEVEL in key.levels)
-    return f"{_as_text(name)} IN ({quoted}){or_null}"
+def _is_missing(name: str) -> str:
+    return f"{_column(name)} IS NULL OR LOWER(TRIM({_text(name)})) IN ('', 'nan', '-nan')"
 
 
-def _other_spellings(level: str) -> tuple[str, ...]:
-    is_whole = re.fullmatch("-?(0|[1-9][0-9]*)", level)
-    return (f"{level}.0",) if is_whole else _SPELLINGS.get(level, ())
+def _is_below(feature: Numeric, edge: float) -> str:
+    test, number = f"{_number(feature.name)} < {_float(edge)}", _number(feature.name)
+    if (exception := feature.exception_at(edge)) is None:
+        return test
+    joint = f"AND {number} <>" if exception < edge else f"OR {number} ="
+    return f"{test} {joint} {_float(exception)}"
+
+
+def _in_groups(factor: Factor, keys: list[Key]) -> list[str]:
+    """Return a condition for each group, which holds where `Factor.position` finds its levels."""
+    (texts, numerals), text, conditions = factor.spellings, _text(factor.name), []
+    for key in keys:
+        members = set(map(factor.position, key.levels))
+        numbers = dict.fromkeys(n for n, position in numerals.items() if position in members)
+        words = [t for t, at in texts.items() if at in members and numeral_key(t) not in numbers]
+        tests = [f"{_column(factor.name)} IS NULL"] * (MISSING_LEVEL in key.levels)
+        tests += [f"{text} IN ({_literals(words)})"] * bool(words)
+        if numbers:
+            rivals = [
+                t for t, at in texts.items() if at not in members and numeral_key(t) in numbers
+            ]
+            unless = f" AND {text} NOT IN ({_literals(rivals)})" * bool(rivals)
+            tests.append(f"{_numeral_key(text)} IN ({_literals(numbers)}){unless}")
+        conditions.append("\n  OR ".join(tests))
+    return conditions
+
+
+def _is_unclear(factor: Factor) -> list[str]:
+    """Return the conditions under which a value that matches no level may yet have been one."""
+    text, tests = _text(factor.name), []
+    for lookup, form in zip(factor.spellings, (text, _numeral_key(text)), strict=True):
+        if shared := [spelling for spelling, position in lookup.items() if position == AMBIGUOUS]:
+            tests.append(f"{form} IN ({_literals(shared)}) AND {text} <> ''")
+    if any(len(numeral) > 6 or ".0000" in numeral for numeral in factor.spellings[1]):
+        tests.append(f"{text} LIKE '%e+__' OR {text} LIKE '%e-__'")  # digits may have been lost
+    if any(map(_LOCAL_DATE_OR_TIME.match, factor.levels)):
+        tests.append(f"{text} LIKE '____-__-__%' OR {text} LIKE '__:__:__%'")
+    return tests
+
+
+def _comment(plan: Plan, dialect: str | None) -> str:
+    def quoted(value: object) -> str:
+        return json.dumps(value, ensure_ascii=False).replace("*", r"\u002a")
+
+    lines = [
+        f"Prices for one year of cover. Dialect: {dialect or 'sqlite, duckdb, postgresql'}.",
+        "Multiply the count and the cost by the exposure in years.",
+        "A value that cannot be interpreted gives NULL.",
+        *(f"{quoted(name)} is held at {quoted(value)}." for name, value in plan.controls.items()),
+        *(f"The age {quoted(age)} is needed in whole years at the start." for age in plan.ages),
+    ]
+    return "/* " + "\n   ".join(lines) + " */"
+
+
+def _check_names(names: list[str]) -> None:
+    folded = [name.lower() for name in names]
+    if twins := [name for name in names if folded.count(name.lower()) > 1]:
+        raise ValueError(
+            f"A query cannot tell the columns {listed(twins)} apart, because it ignores letter "
+            "case and adds the expected_ columns itself. Rename the feature, and fit again."
+        )
+
+
+def _table(name: str) -> str:
+    """Quote a name such as pricing.renewals. A part that holds a dot comes in double quotes."""
+    parts = next(csv.reader([name], delimiter=".")) if isinstance(name, str) else []
+    if not parts or not all(parts):
+        raise ValueError(f"`table` must be a name such as 'pricing.renewals', but is {name!r}.")
+    return ".".join(_quoted(part, '"') for part in parts)
+
+
+def _case(branches: list[Branch], otherwise: str) -> str:
+    lines = [*(f"WHEN {test} THEN {value}" for test, value in branches), f"ELSE {otherwise}"]
+    return "CASE\n  " + _indented("\n".join(lines), 2) + "\nEND" if branches else otherwise
+
+
+def _indented(text: str, spaces: int) -> str:
+    return text.replace("\n", "\n" + " " * spaces)
+
+
+def _quoted(text: str, mark: str) -> str:
+    return mark + text.replace(mark, 2 * mark).replace("\n", _LINE_BREAK) + mark
+
+
+def _literals(texts: Iterable[str]) -> str:
+    return ", ".join(_quoted(text, "'") for text in texts)
 
 
 def _column(name: str) -> str:
     # Without the table's name, SQLite takes a column that is not there for a string.
-    return 'policies."' + name.replace('"', '""') + '"'
+    return "policies." + _quoted(name, '"')
 
 
-def _as_text(name: str) -> str:
+def _text(name: str) -> str:
     return f"CAST({_column(name)} AS VARCHAR)"
 
 
-def _as_number(name: str) -> str:
+def _number(name: str) -> str:
     return f"CAST({_column(name)} AS DOUBLE PRECISION)"
 
 
-def _number(value: float) -> str:
+def _numeral_key(text: str) -> str:
+    unpadded = f"RTRIM(RTRIM({text}, '0'), '.')"
+    return f"LTRIM(CASE WHEN {text} LIKE '%.%0' THEN {unpadded} ELSE {text} END, '0')"
+
+
+def _float(value: float) -> str:
     """Write a float with an exponent, without which it would be a decimal of limited digits."""
+    if value and not 1e-6 < abs(value) < 1e15:
+        return np.format_float_scientific(value, trim="-")
     return f"{np.format_float_positional(value, trim='-')}e0"

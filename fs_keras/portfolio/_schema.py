@@ -14,6 +14,8 @@ import pandas as pd
 from fs_keras._common import Array, describe_rows, listed
 from fs_keras._warnings import ExtrapolationWarning, warn
 from fs_keras.portfolio._frames import Column, Table, as_frame, column_names, require_columns
+from fs_keras.portfolio._spellings import UNSEEN as UNSEEN
+from fs_keras.portfolio._spellings import number_in, numeral_key, spellings_of
 from fs_keras.portfolio._values import (
     MISSING_LEVEL,
     as_decimals,
@@ -26,7 +28,6 @@ from fs_keras.portfolio._values import (
     to_floats,
 )
 
-UNSEEN = -1
 UNKNOWN_RULES = ("warn", "error", "strict")
 
 
@@ -61,6 +62,16 @@ class Numeric:
         values = finite_floats(column)
         return as_decimals(values) if self.reads_decimals else values
 
+    def exception_at(self, edge: float) -> float | None:
+        """Return the one value, if any, that `encode` takes across this edge.
+
+        For an edge at 1.3 it is 1.2999999523, which is 1.3 in single precision.
+        """
+        with np.errstate(over="ignore"):
+            single = np.array([edge]).astype("float32").astype(float)
+        crosses = self.reads_decimals and (single >= edge) != (as_decimals(single) >= edge)
+        return float(single[0]) if crosses else None
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -81,12 +92,47 @@ class Factor:
         """The levels other than the missing one."""
         return [level for level in self.levels if level != MISSING_LEVEL]
 
+    @property
+    def numbers(self) -> list[int | float] | None:
+        """Each level's value, with NaN for the missing one, or None if the levels are text."""
+        values: list[int | float] = []
+        for level in () if self.is_text else self.levels:
+            if level in (MISSING_LEVEL, "True", "False"):
+                values.append(np.nan if level == MISSING_LEVEL else int(level == "True"))
+            elif (number := number_in(level)) is not None and level_label(number) == level:
+                values.append(int(number) if number == int(number) else float(number))
+        return values if len(values) == len(self.levels) else None
+
+    @cached_property
+    def spellings(self) -> tuple[dict[str, int], dict[str, int]]:
+        """The two lookups of `spellings_of`."""
+        texts, numerals = spellings_of(self.levels)
+        equal = {text: found for text in texts if (found := self._equal(text)) != UNSEEN}
+        return texts | equal, numerals
+
     def encode(self, column: pd.Series) -> Array:
         """Return each row's position in `levels`, or UNSEEN."""
+        return self.read(column)[0]
+
+    def read(self, column: pd.Series) -> tuple[Array, dict[str, str]]:
+        """Return `encode`, and the level that each label with another spelling was taken for."""
         codes, labels = level_labels(column)
-        return np.array([self.position(label) for label in labels], np.intp)[codes]
+        positions = list(map(self.position, labels))
+        respelled = {
+            label: self.levels[position]
+            for label, position in zip(labels, positions, strict=True)
+            if position != UNSEEN and self._equal(label) == UNSEEN
+        }
+        return np.array(positions, np.intp)[codes], respelled
 
     def position(self, label: str) -> int:
+        """Return the position of the level that this label spells, or UNSEEN."""
+        if (position := self._equal(label)) != UNSEEN:
+            return position
+        texts, numerals = self.spellings
+        return max(texts.get(label, numerals.get(numeral_key(label), UNSEEN)), UNSEEN)
+
+    def _equal(self, label: str) -> int:
         """Return the position of the level with this label or an equal value, or UNSEEN."""
         exact, equal = self._positions
         return exact[label] if label in exact else equal.get(level_key(label), UNSEEN)
@@ -120,23 +166,27 @@ def encode(
 ) -> Array:
     """Return one column for each feature, with one warning for all that training never saw.
 
-    `unknown` is "warn", "error" to refuse an unseen level, or "strict" to refuse a new missing
-    value and a number far out of range too. The `unbounded` features have no range.
+    `unknown` is "warn", "error" to refuse an unseen level, or "strict" to refuse a new
+    spelling, a new missing value and a number far out of range too. The `unbounded` features have
+    no range.
     """
     require_columns([feature.name for feature in features], frame.columns, "X")
     codes = np.empty((len(frame), len(features)), order="F")
     levels: list[tuple[str, str]] = []
-    numbers: list[tuple[str, str]] = []
+    others: list[tuple[str, str]] = []
     for position, feature in enumerate(features):
-        codes[:, position] = values = feature.encode(frame[feature.name])
         if isinstance(feature, Factor):
+            values, respelled = feature.read(frame[feature.name])
             levels += _new_levels(frame[feature.name], values == UNSEEN)
+            others += _new_spellings(feature.name, respelled)
         else:
-            numbers += _new_numbers(feature, values, frame.index, feature.name not in unbounded)
-    if refused := {"error": levels, "strict": levels + numbers}.get(unknown):
+            values = feature.encode(frame[feature.name])
+            others += _new_numbers(feature, values, frame.index, feature.name not in unbounded)
+        codes[:, position] = values
+    if refused := {"error": levels, "strict": levels + others}.get(unknown):
         raise ValueError(" ".join(fact for fact, _ in refused))
-    if levels or numbers:
-        told = " ".join(f"{fact} {outcome}" for fact, outcome in levels + numbers)
+    if levels or others:
+        told = " ".join(f"{fact} {outcome}" for fact, outcome in levels + others)
         warn(f'{told} To refuse such rows, set unknown="strict".', ExtrapolationWarning)
     return codes
 
@@ -168,6 +218,11 @@ def _new_levels(column: pd.Series, is_new: Array) -> list[tuple[str, str]]:
         f"({listed(level_labels(column[is_new])[1])}) in {describe_rows(is_new, column.index)}."
     )
     return [(fact, "They get the factor's training average.")]
+
+
+def _new_spellings(name: str, respelled: dict[str, str]) -> list[tuple[str, str]]:
+    fact = f"Column '{name}' has spellings not seen in training ({listed([*respelled])})."
+    return [(fact, f"They are read as {listed([*respelled.values()])}.")] if respelled else []
 
 
 def _new_numbers(

@@ -74,7 +74,7 @@ def test_a_file_reads_back_as_the_same_tariff(tariff, policies, suffix, tmp_path
     again = fsk.load_model(tmp_path / "t.fsk")
     assert_allclose(prices(again, policies), prices(tariff, policies), rtol=1e-12)
     assert_allclose(again.predict_variance(policies), tariff.predict_variance(policies))
-    assert again.n_cells_ == {part: cells - 3 for part, cells in tariff.n_cells_.items()}
+    assert again.n_cells_ == tariff.n_cells_
     assert_allclose(again.tables_["frequency"]["power"], tariff.tables_["frequency"]["power"])
 
 

@@ -54,12 +54,17 @@ def write_cells(
             sheet.write_blank(row, position, None, style)
         elif isinstance(value, bool | np.bool_):
             sheet.write_boolean(row, position, bool(value), style)
-        elif isinstance(value, Real) and abs(float(value)) < 1e15:
+        elif isinstance(value, Real) and abs(float(value)) < _too_large(value):
             sheet.write_number(row, position, value, style)
         elif isinstance(value, date):
             sheet.write_datetime(row, position, value, style)
         else:
             sheet.write_string(row, position, str(value), style)
+
+
+def _too_large(value: Real) -> float:
+    """A spreadsheet keeps 15 digits, which would change a long identifier."""
+    return np.inf if isinstance(value, float) else 1e15
 
 
 def sheet_name(wanted: str, book: "Workbook") -> str:

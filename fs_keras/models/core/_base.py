@@ -177,15 +177,25 @@ class FrequencySeverityModel(RegressorMixin, Settings):
                 SettingWarning,
             )
 
-    def export(self, path: PathLike) -> None:
+    def export(
+        self, path: PathLike, *, dialect: str | None = None, table: str | None = None
+    ) -> None:
         """Write the model for another system, in the form that the name asks for.
 
         A `Tariff` can be a workbook (.xlsx), one long table (.csv) or a query (.sql). A model
         without trees can be .keras, .onnx, or without a suffix a SavedModel folder.
+        `fs_keras.verify_export` runs the file and compares its prices with the model's.
+
+        Args:
+            path: The file or folder to write.
+            dialect: For a query, "sqlite", "duckdb" or "postgresql". The default is one text that
+                runs in all three, and tests its numbers at greater length.
+            table: For a query, the table to price, such as "pricing.renewals". The default is
+                "policies".
         """
         from fs_keras.export._formats import export_model
 
-        export_model(self, path)
+        export_model(self, path, dialect, table)
 
     def to_keras(self, part: str | None = None) -> "keras.Model":
         """Return a Keras model from a dict of the raw columns and "exposure" to a dict of prices.

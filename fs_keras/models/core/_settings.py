@@ -43,8 +43,8 @@ class Settings(BaseEstimator):
             with a generalised Pareto tail, and not from `severity`. Prices stay as they are.
         limit: With that tail, the most that one claim can cost. A claim of that size is censored.
         categorical: Numeric columns that hold categorical codes, by name or position.
-        unknown: "warn" prices an unseen level, a new missing value or a number far out of range,
-            with a warning. "error" refuses the level, and "strict" all three.
+        unknown: "warn" prices an unseen level, a new spelling of a level, a new missing value or a
+            number far out of range, with a warning. "error" refuses the first, and "strict" all.
         exposure_column: The column of `X` that is the exposure, and no feature. scikit-learn's
             tools then carry it everywhere.
         fixed: A column of `X` with known relativities, which multiply the count exactly: its log is

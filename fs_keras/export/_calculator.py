@@ -1,0 +1,154 @@
+"""The sheet of a tariff's workbook that prices one policy with live formulas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from xlsxwriter import Workbook
+from xlsxwriter.utility import xl_rowcol_to_cell
+from xlsxwriter.worksheet import Worksheet
+
+from fs_keras.export import _workbook_layout as layout
+from fs_keras.export._plan import Key, Plan
+from fs_keras.export._settings import BASE_SHEET
+from fs_keras.export._workbook_layout import EDITABLE, Placed
+from fs_keras.files.writing._workbooks import HEADING, write_cells
+from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
+from fs_keras.portfolio._bands import band_of
+from fs_keras.portfolio._schema import Factor
+from fs_keras.portfolio._values import MISSING_LEVEL
+
+Policy = dict[str, float | str]
+_INPUT_ROW = 7
+
+
+@dataclass(frozen=True)
+class Calculator:
+    """Writes the sheet. Only its inputs are unlocked, since all else comes from the tables."""
+
+    book: Workbook
+    sheet: Worksheet
+    plan: Plan
+
+    def write(self, placed: list[Placed], held: dict[str, str]) -> None:
+        """`held` has the address of each control's value."""
+        for first, last, width in ((0, 0, 30), (1, 1, 28), (2, 3, 3), (4, 4, 34), (5, 7, 15)):
+            self.sheet.set_column(first, last, width)
+        self.sheet.protect(options={"format_columns": True})
+        title = self.book.add_format({"bold": True, "font_size": 14})
+        write_cells(self.sheet, 0, 0, ["One policy for one year"], title)
+        example = _example(self.plan) | self.plan.controls
+        inputs = self._write_inputs(example, placed, held)
+        self._heading(2, 0, ["Result", "Value"])
+        self._heading(2, 4, ["Table", "Relativity", "Group", "Second group"])
+        row, prices = 3, []
+        for position, (part, rate) in enumerate(self.plan.base_rates.items()):
+            first = row
+            source = f"'{BASE_SHEET}'!B{position + 2}"
+            self._line(row, f"{part.capitalize()} base rate", source, rate, bold=True)
+            for table in [p for p in placed if p.table.part == part]:
+                rate *= self._write_lookup(row := row + 1, table, inputs, example)
+            if (cell := inputs.get(fixed := self.plan.fixed.get(part, ""))) is not None:
+                self._line(row := row + 1, fixed, f"IF(N({cell})>0,{cell},NA())", 1)
+            cells = "*".join(xl_rowcol_to_cell(r, 5) for r in range(first, row + 1))
+            prices.append((cells, rate))
+            row += 2
+        if len(prices) == 2:
+            prices.append(("B4*B5", prices[0][1] * prices[1][1]))
+        measures = zip(("count", "severity", "cost"), prices, strict=False)
+        for row, (name, (formula, value)) in enumerate(measures, 3):
+            style = {"bold": True, "num_format": "0.00000" if name == "count" else "#,##0.00"}
+            write_cells(self.sheet, row, 0, [f"Expected {name}"])
+            self.sheet.write_formula(row, 1, f"={formula}", self.book.add_format(style), value)
+            self.book.define_name(f"expected_{name}", f"={layout.CALCULATOR_SHEET}!$B${row + 1}")
+
+    def _write_inputs(
+        self, example: Policy, placed: list[Placed], held: dict[str, str]
+    ) -> dict[str, str]:
+        self._heading(_INPUT_ROW, 0, ["Feature", "Value"])
+        cells = {}
+        for row, (name, value) in enumerate(example.items(), _INPUT_ROW + 1):
+            cells[name] = xl_rowcol_to_cell(row, 1, True, True)
+            write_cells(self.sheet, row, 0, [name + layout.HELD * (name in held)])
+            if isinstance(feature := self.plan.features.get(name), Factor):
+                self._write_spelling(row, feature, str(value))
+            if name in held:
+                right = self.book.add_format({"align": "right"})
+                shown = layout.printable(value) if isinstance(value, str) else value
+                self.sheet.write_formula(row, 1, f"={held[name]}", right, shown)
+                continue
+            # As text, a code such as 007 keeps its zeros.
+            as_text = {"num_format": "@"} if isinstance(value, str) else {}
+            style = self.book.add_format(EDITABLE | {"align": "right", "locked": False} | as_text)
+            write_cells(self.sheet, row, 1, [layout.EMPTY_LEVEL if value == "" else value], style)
+            lists = [
+                p.level_list(k) for p in placed for k in p.lists if p.table.features[k] == name
+            ]
+            for levels, _ in lists[:1]:
+                choice = {"validate": "list", "source": f"={levels}", "show_error": False}
+                self.sheet.data_validation(row, 1, row, 1, choice)
+        return cells
+
+    def _write_spelling(self, row: int, factor: Factor, value: str) -> None:
+        """Spell an input as the levels are spelled, in a hidden cell beside it."""
+        spelled = typed = f'{xl_rowcol_to_cell(row, 1)}&""'
+        for level, digit in (("True", 1), ("False", 0)):
+            if level in factor.levels and factor.numbers:
+                forms = f'{typed}="{level}",{typed}="{digit}",{typed}={level.upper()}()&""'
+                spelled = f'IF(OR({forms}),"{level}",{spelled})'
+        formula = f'=IF({typed}="","{MISSING_LEVEL}",{spelled})'
+        hidden = self.book.add_format({"num_format": ";;;"})
+        self.sheet.write_formula(row, 2, formula, hidden, layout.summary([value], None))
+
+    def _write_lookup(
+        self, row: int, placed: Placed, inputs: dict[str, str], example: Policy
+    ) -> float:
+        """Write one table's relativity, as the sum over its lines that match. Return its value."""
+        table, line = placed.table, 0
+        relativities = placed.column(2 * len(table.features))
+        matches = [f"ISNUMBER({relativities})"]
+        for axis, (name, keys) in enumerate(zip(table.features, table.keys, strict=True)):
+            cell, first, second = inputs[name], placed.column(2 * axis), placed.column(2 * axis + 1)
+            position = next(k for k, key in enumerate(keys) if _holds(key, example[name]))
+            line = line * len(keys) + position
+            if axis not in placed.lists:
+                above = f'(({first}="")+ISNUMBER({first})*({first}<={cell})>0)'
+                below = f'(({second}="")+({cell}<{second})>0)'
+                missing = f'({cell}="")*({first}="{MISSING_LEVEL}")'
+                matches.append(f"(ISNUMBER({cell})*{above}*{below}+{missing})")
+                continue
+            levels, groups = placed.level_list(axis)
+            is_level = f"EXACT({levels},{cell.replace('$B$', '$C$')})"
+            count = f"SUMPRODUCT(1*{is_level})"
+            found = f"INDEX({groups},SUMPRODUCT({is_level}*ROW({levels}))-ROW(INDEX({levels},1))+1)"
+            formula = f'=IF({count}=0,"{UNSEEN_LEVEL}",IF({count}=1,{found},NA()))'
+            group = layout.key_cells(keys[position])[0]
+            self.sheet.write_formula(row, 6 + axis, formula, None, group)
+            matches.append(f"({first}={xl_rowcol_to_cell(row, 6 + axis)})")
+        match, value = "*".join(matches), float(table.figures.relativity.iloc[line])
+        # Exactly one line must match: a word among numbers, or a hole between bands, gives #N/A.
+        formula = f"IF(SUMPRODUCT({match})=1,SUMPRODUCT({match},{relativities}),NA())"
+        self._line(row, table.name, formula, value)
+        return value
+
+    def _line(self, row: int, label: str, formula: str, value: float, bold: bool = False) -> None:
+        write_cells(self.sheet, row, 4, [label], self.book.add_format({"bold": bold}))
+        style = self.book.add_format({"num_format": "#,##0.0000", "bold": bold})
+        self.sheet.write_formula(row, 5, f"={formula}", style, value)
+
+    def _heading(self, row: int, column: int, labels: list[str]) -> None:
+        write_cells(self.sheet, row, column, labels[:1], self.book.add_format(HEADING))
+        right = self.book.add_format(HEADING | {"align": "right"})
+        write_cells(self.sheet, row, column + 1, labels[1:], right)
+
+
+def _example(plan: Plan) -> Policy:
+    """Return each number's median and each factor's first level."""
+    features = [plan.features[name] for name in plan.keys]
+    example: Policy = {f.name: f.levels[0] if isinstance(f, Factor) else f.median for f in features}
+    return example | dict.fromkeys(plan.fixed.values(), 1.0)
+
+
+def _holds(key: Key, value: float | str) -> bool:
+    if isinstance(value, str):
+        return value in key.levels or key.kind == "unseen"
+    return key.kind == "band" and bool(band_of(np.array(value), np.array(key[1:3])) == 1)

@@ -1,0 +1,130 @@
+"""Checking the cells of a workbook that only show others, since typing over one changes no price.
+
+Such a cell is blank where a program saved the workbook without recalculating it.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from math import isclose, prod
+
+from fs_keras._common import listed
+from fs_keras._warnings import warn
+from fs_keras.export import _workbook_layout as layout
+from fs_keras.export._lines import Cell, Contents
+from fs_keras.export._settings import FIXED_SETTINGS
+
+Sheet = list[list[Cell]]
+_ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
+
+
+def check_summary(contents: Contents, cell: Cell, levels: Sequence[str]) -> None:
+    """Check a cell in the column "Levels" against the levels of its group."""
+    shown, due = (_squeezed(text) for text in (cell.text, layout.summary(levels, None)))
+    is_cut = shown.endswith("...") and due.startswith(shown[:-3])
+    if _is_filled(cell) and shown and shown != due and not is_cut:
+        _object(contents, cell, "To move a level, edit the column 'In group'.")
+
+
+def check_grid(contents: Contents, grid: Sheet, lines: Sheet) -> None:
+    """Check a two-way table's grid. Each of the `lines` is two keys and a relativity."""
+    if len(lines[0]) != 3 or not grid[0]:
+        return
+    remedy = "Edit the table to its left."
+    values = {
+        tuple(c.text or layout.LOWEST for c in keys): cell.optional() for *keys, cell in lines
+    }
+    for axis, labels in enumerate(([row[0] for row in grid[1:]], grid[0][1:])):
+        for label in labels if contents.has_format else ():
+            if _is_filled(label) and label.text not in {keys[axis] for keys in values}:
+                _object(contents, label, remedy)
+    for label, *cells in grid[1:]:
+        for heading, cell in zip(grid[0][1:], cells, strict=True):
+            # Labels are plain text in release 0.2.0, and are lost where their line was deleted.
+            is_labelled = contents.has_format and not any(map(_is_error, (label, heading)))
+            due = [values.get((label.text, heading.text), 0)] if is_labelled else values.values()
+            if _is_filled(cell) and not _is_among(cell, due):
+                _object(contents, cell, remedy)
+
+
+def check_calculator(contents: Contents, rows: Sheet) -> None:
+    """Check that the calculator multiplies the tables that were read, and nothing else."""
+    due: dict[str, dict[str, list[float] | None]] = {}
+    for part, rate in contents.base_rates.items():
+        due[part] = {f"{part.capitalize()} base rate": [rate.number()]}
+        fixed = [s.text.text for s in contents.settings if s.name.text == FIXED_SETTINGS[part]]
+        due[part] |= dict.fromkeys(fixed)
+    for (part, *names), lines in contents.tables.items():
+        due.setdefault(part, {})[" × ".join(names)] = [n.figures[0].optional() for n in lines]
+    found = _calculator_lines(rows)
+    if not found:
+        return
+    ours = Counter((part, name) for part in due for name in due[part])
+    theirs = Counter((part, row[4].text) for part in found for row in found[part])
+    if differing := [name for _, name in (ours - theirs) + (theirs - ours)]:
+        warn(
+            f"The sheet '{layout.CALCULATOR_SHEET}' and the other sheets differ over "
+            f"{listed(differing)}. The other sheets were read. To get a calculator that agrees "
+            "with them, export the tariff again."
+        )
+    remedy = "Edit the sheet that it comes from."
+    formulas = [rows[3][1], *(row[5] for lines in found.values() for row in lines)]
+    is_calculated = sum(cell.text != "" for cell in formulas) > len(formulas) / 2
+    for part, lines in found.items():
+        for row in lines:
+            values = due.get(part, {}).get(row[4].text)
+            for cell in filter(_is_filled, row[5:8]):
+                if not is_calculated or (cell is row[5] and values and not _is_among(cell, values)):
+                    _object(contents, cell, remedy)
+    results = [prod(row[5].optional() for row in lines) for lines in found.values()]
+    for row, result in zip(rows[3:6], [*results, prod(results)], strict=False):
+        is_result = row[0].text.startswith("Expected") and _is_filled(row[1])
+        if is_result and not _is_among(row[1], [result]):
+            _object(contents, row[1], remedy)
+    held = {
+        s.text.text + layout.HELD: s.value for s in contents.settings if s.name.text == "control"
+    }
+    for label, cell, *_ in (row for row in rows if row[0].text in held and _is_filled(row[1])):
+        value = held[label.text]
+        if _squeezed(cell.text) != _squeezed(value.text) and not _is_among(
+            cell, [value.optional()]
+        ):
+            _object(contents, cell, f"Edit {value.place}.")
+
+
+def _calculator_lines(rows: Sheet) -> dict[str, Sheet]:
+    """Return each part's lines, of which the first is its base rate."""
+    parts: dict[str, Sheet] = {}
+    is_laid_out = len(rows) > 3 and [cell.text for cell in rows[2][4:6]] == ["Table", "Relativity"]
+    for row in rows[3:] if is_laid_out else ():
+        if first := re.fullmatch("(Frequency|Severity) base rate", row[4].text):
+            parts[first[1].lower()] = []
+        if parts and row[4].text:
+            [*parts.values()][-1].append(row)
+    return parts
+
+
+def _object(contents: Contents, cell: Cell, remedy: str) -> None:
+    message = (
+        f"{cell.place} only shows other cells, but its value '{cell.text}' does not agree with "
+        f"them, and sets no price. {remedy} Then restore this cell, or clear it."
+    )
+    if contents.has_format:
+        raise ValueError(message)
+    warn(message, key=cell.place.partition(" of ")[2])  # release 0.2.0 read such a file
+
+
+def _is_error(cell: Cell) -> bool:
+    return bool(_ERROR.fullmatch(cell.text))
+
+
+def _is_filled(cell: Cell) -> bool:
+    return bool(cell.text) and not _is_error(cell)
+
+
+def _is_among(cell: Cell, values: Iterable[float]) -> bool:
+    return any(isclose(cell.optional(), value, rel_tol=1e-11) for value in values)
+
+
+def _squeezed(text: str) -> str:
+    return "".join(layout.printable(text).casefold().split())
