@@ -39,7 +39,7 @@ minimum:
 	$(PYTHON) -m venv .venv/minimum
 	sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg > .venv/minimum/versions.txt
 	.venv/minimum/bin/python -m pip install -q -c .venv/minimum/versions.txt -e . pytest pytest-xdist \
-		hypothesis openpyxl polars
+		hypothesis polars
 	.venv/minimum/bin/pytest -n 2 tests/test_everyday_use.py tests/portfolio tests/files
 
 $(BIN)/python:

@@ -211,6 +211,7 @@ def show(model: o.ModelFile) -> None:
 
 
 @app.command()
+@o.with_reading(FORM)
 def export(
     model: o.ModelFile,
     out: Annotated[
@@ -219,13 +220,39 @@ def export(
             help="A tariff's .xlsx, .csv or .sql; a .keras or .onnx file; or a SavedModel folder."
         ),
     ],
+    verify: Annotated[
+        str | None,
+        Option(
+            metavar="DATA",
+            help="Run the export on these policies, and exit with status 3 if a price differs.",
+        ),
+    ] = None,
+    dialect: Annotated[
+        str | None, Option(help="sqlite, duckdb or postgresql. By default a query suits all three.")
+    ] = None,
+    table: Annotated[
+        str | None, Option(help="The table that a query prices. The default is policies.")
+    ] = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Write a model for another system."""
+    from fs_keras._warnings import deferred_warnings
     from fs_keras.cli._inputs import open_model
+    from fs_keras.cli._outputs import policies_in
 
-    refuse_overwriting(out, model)
-    open_model(model).export(out)
+    if reading and verify is None:
+        raise ValueError(f"`{next(iter(reading))}` describes the file after --verify. Give one.")
+    refuse_overwriting(out, model, verify)
+    estimator = open_model(model)
+    policies = None if verify is None else policies_in(estimator, verify, reading)
+    estimator.export(out, dialect=dialect, table=table)
     print(f"The export is in {out}", file=sys.stderr)
+    if policies is not None:
+        with deferred_warnings():  # the report says the same
+            print(check := fsk.verify_export(out, estimator, policies))
+        if not check:
+            raise Exit(_ALERT_STATUS)
 
 
 @contextmanager

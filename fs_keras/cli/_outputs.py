@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._read_options import Reading
+from fs_keras.datasets import _BY_NAME
 from fs_keras.files.policies._renewals import Renewals
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
@@ -52,13 +53,8 @@ def explained_rows(
     """Return the rows with columns for which typical × all relativities = predicted."""
     from fs_keras.explanation import explain
 
-    def read(source: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
-        cells = (file := _open(model, source, form)).read()
-        renewals = Renewals.of(file, cells, fitted(model).features, _reading(model), "1")
-        return cells, renewals.read(cells)[0]
-
-    cells, X = read(path)
-    others = None if background is None else read(background)[1]
+    cells, X = _read(model, path, form)
+    others = None if background is None else _read(model, background, form)[1]
     explanation = explain(model, X, target, others, random_state=seed)
     values = pd.DataFrame(explanation.values, cells.index, explanation.feature_names)
     print("Typical effect on the prediction:", file=sys.stderr)
@@ -67,6 +63,22 @@ def explained_rows(
     added = np.exp(values).add_prefix("relativity_")
     added.insert(0, "typical", np.exp(explanation.base_values))
     return _beside(cells, added.assign(predicted=added.prod(axis=1)))
+
+
+def policies_in(model: FrequencySeverityModel, data: str, form: dict[str, Any]) -> pd.DataFrame:
+    """Return the features in a file, or in a built-in data set."""
+    if data.lower() in _BY_NAME and not Path(data).is_file():
+        return _BY_NAME[data.lower()]().X
+    return _read(model, Path(data), form)[1]
+
+
+def _read(
+    model: FrequencySeverityModel, path: Path, form: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return a file's cells, and the features in them."""
+    cells = (file := _open(model, path, form)).read()
+    renewals = Renewals.of(file, cells, fitted(model).features, _reading(model), "1")
+    return cells, renewals.read(cells)[0]
 
 
 def _reading(model: FrequencySeverityModel) -> Reading:

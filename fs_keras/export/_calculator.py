@@ -18,7 +18,6 @@ from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 Policy = dict[str, float | str]
-_INPUT_ROW = 7
 
 
 @dataclass(frozen=True)
@@ -64,9 +63,9 @@ class Calculator:
     def _write_inputs(
         self, example: Policy, placed: list[Placed], held: dict[str, str]
     ) -> dict[str, str]:
-        self._heading(_INPUT_ROW, 0, ["Feature", "Value"])
+        self._heading(layout.INPUT_ROW, 0, ["Feature", "Value"])
         cells = {}
-        for row, (name, value) in enumerate(example.items(), _INPUT_ROW + 1):
+        for row, (name, value) in enumerate(example.items(), layout.INPUT_ROW + 1):
             cells[name] = xl_rowcol_to_cell(row, 1, True, True)
             write_cells(self.sheet, row, 0, [name + layout.HELD * (name in held)])
             if isinstance(feature := self.plan.features.get(name), Factor):

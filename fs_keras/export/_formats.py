@@ -28,10 +28,12 @@ def export_model(
         case ".sql":
             write_text(path, as_sql(plan_of(model), dialect, table))
         case ".keras":
+            from fs_keras.export._keras import write_keras_file  # Keras is slow to import
+
             with atomic_path(path) as temporary:
-                model.to_keras().save(temporary)
+                write_keras_file(model, temporary)
         case ".onnx":
-            from fs_keras.export._keras import as_onnx  # Keras is slow to import
+            from fs_keras.export._keras import as_onnx
 
             with atomic_path(path) as temporary:
                 temporary.write_bytes(as_onnx(model))

@@ -2,27 +2,28 @@
 
 import json
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from functools import reduce
+from pathlib import Path
 
 import numpy as np
 from scipy import special
 
-from fs_keras._common import check_choice
+from fs_keras._common import check_choice, listed
+from fs_keras._warnings import SettingWarning, warn
 from fs_keras.distributions import Binomial, NegativeBinomial
 from fs_keras.distributions._counts import CountFamily
+from fs_keras.export._keras_inputs import KerasInputs, numbers_of
 from fs_keras.export._settings import FAMILY_NAMES
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._fitted import Fitted
 from fs_keras.models.pricing._graphs import part_graph
 from fs_keras.nn._assembly import Options, frequency_output, severity_output
-from fs_keras.nn._backend import Tensor, keras, ops, single_precision
+from fs_keras.nn._backend import Tensor, double_precision, keras, ops, single_precision
 from fs_keras.nn._graph import Graph
-from fs_keras.nn._serving import number_codes, onnx_bytes, raw_inputs, text_codes
-from fs_keras.portfolio._schema import Factor, Feature
-from fs_keras.portfolio._values import MISSING_LEVEL, level_key
-
-_MISSING_TEXTS = ("", "nan", "None", "<NA>")
+from fs_keras.nn._serving import foreign_objects, keeping_precision, onnx_bytes, raw_inputs
+from fs_keras.portfolio._schema import Factor
 
 
 def keras_model(
@@ -31,30 +32,63 @@ def keras_model(
     """Return the whole model, or one part compiled with its likelihood."""
     fit = fitted(model)
     check_choice("part", part, (None, *fit.components))
-    size_input = "count" if part == "severity" else "exposure"
+    size_input, reader = "count" if part == "severity" else "exposure", KerasInputs(fit, takes_text)
     if size_input in fit.names:
         raise ValueError(f"The feature '{size_input}' is named like an input. Rename it.")
-    with single_precision():
-        types = {feature.name: _input_type(feature, takes_text) for feature in fit.features}
+    if blurred := reader.blurred():
+        warn(
+            f"Keras computes with seven digits, which is too few for {listed(blurred)}, so prices "
+            "may differ. Subtract a typical value from the column, and fit again.",
+            SettingWarning,
+        )
+    with single_precision(), double_precision():
+        types = {feature.name: reader.type_of(feature) for feature in fit.features}
         inputs, g = raw_inputs(types | {size_input: "float32"}), Graph()
+        columns = {f: reader.code(f, inputs[f.name], g) for f in fit.features}
         size = ops.expand_dims(inputs[size_input], 1)
-        codes = g.join(_codes(fit, inputs, g) or [size])
+        codes = g.join([ops.expand_dims(column, 1) for column in columns.values()] or [size])
         if part is not None:
-            return _trainable(fit, part, inputs, part_graph(fit.components[part], g, codes), size)
-        means = {name: ops.exp(part_graph(p, g, codes)) for name, p in fit.components.items()}
-        rate, counts = means["frequency"] * size, fit.components["frequency"].counts
-        outputs = {"count": rate * (1 - getattr(counts, "zero_inflation", 0.0))}
-        if "cost" in fit.measures:
-            gamma = fit.components["severity"].gamma
-            outputs["severity"] = _severity(counts, rate, means["severity"], gamma)
-            outputs["cost"] = outputs["count"] * outputs["severity"]
-        prices = {name: output[:, 0] for name, output in outputs.items()}
-        return keras.Model(inputs, prices, name="prices")
+            log_mean = part_graph(reader.components[part], g, codes)
+            built = _trainable(fit, part, inputs, log_mean, size)
+        else:
+            means = {n: ops.exp(part_graph(p, g, codes)) for n, p in reader.components.items()}
+            tests = [t for f, c in columns.items() for t in reader.refusals(f, inputs[f.name], c)]
+            is_refused = reduce(ops.logical_or, tests, inputs[size_input] < 0)
+            prices = {
+                n: ops.where(is_refused, np.nan, x[:, 0]) for n, x in _prices(fit, means, size)
+            }
+            built = keras.Model(inputs, prices, name="prices")
+            # XLA cannot compile the search for rows with an unseen level. A file keeps this setting.
+            built.compile("sgd", jit_compile=False)
+    return keeping_precision(built)
+
+
+def write_keras_file(model: FrequencySeverityModel, path: Path) -> None:
+    """Write a .keras file, and say what its reader must do to get the model's prices."""
+    built = keras_model(model)
+    built.save(path)
+    if foreign := foreign_objects(built):
+        warn(
+            f"The file names {listed(foreign)}, which Keras does not have. Loading it needs that "
+            "code. For a file that stands alone, export to .onnx or to a SavedModel folder.",
+            SettingWarning,
+        )
+    if fragile := KerasInputs(fitted(model)).needing_double_precision():
+        warn(
+            f"The edges or codes of {listed(fragile)} need more than 32 bits. The file holds them, "
+            "but Keras's `predict` rounds arrays of floats, and JAX rounds all inputs. Call the "
+            "loaded model itself, or its `predict_on_batch`, and under JAX set "
+            "KERAS_X64_MODE=explicit_x64. ONNX and SavedModel have no such limit.",
+            SettingWarning,
+        )
 
 
 def as_onnx(model: FrequencySeverityModel) -> bytes:
     """Return ONNX that takes a code for each text, with the levels in its metadata."""
-    factors = [f for f in fitted(model).features if isinstance(f, Factor) and _numbers(f) is None]
+    fit = fitted(model)
+    if taken := [name for name in fit.names if name in fit.measures]:
+        raise ValueError(f"The feature '{taken[0]}' is named like an output. Rename it.")
+    factors = [f for f in fit.features if isinstance(f, Factor) and numbers_of(f) is None]
     metadata = {
         "levels": json.dumps({factor.name: factor.levels for factor in factors}),
         "codes": "Give text as its position in `levels`, or -1 if it is not there.",
@@ -62,40 +96,12 @@ def as_onnx(model: FrequencySeverityModel) -> bytes:
     return onnx_bytes(keras_model(model, takes_text=False), metadata)
 
 
-def _numbers(factor: Factor) -> dict[float, int] | None:
-    """Map each value to its code, if the levels were numbers or booleans."""
-    with suppress(ValueError):
-        if not factor.is_text:
-            keys = ("nan" if text == MISSING_LEVEL else level_key(text) for text in factor.levels)
-            return {float(key): code for code, key in enumerate(keys)}
-    return None
-
-
-def _input_type(feature: Feature, takes_text: bool) -> str:
-    if not isinstance(feature, Factor):
-        return "float32"
-    return "float64" if _numbers(feature) is not None else "string" if takes_text else "int64"
-
-
-def _codes(fit: Fitted, inputs: dict[str, Tensor], g: Graph) -> list[Tensor]:
-    """Do what `Fitted.encode` does, one column at a time."""
-    columns = []
-    for feature in fit.features:
-        x = inputs[feature.name]
-        if not isinstance(feature, Factor):
-            x = x if feature.has_missing else g.filled(x, feature.median)
-            if fit.is_flat and feature.name not in fit.unbounded:
-                x = ops.where(ops.isnan(x), x, ops.clip(x, feature.low, feature.high))
-        elif (numbers := _numbers(feature)) is not None:
-            x = number_codes(x, numbers)
-        elif x.dtype == "string":
-            missing = dict.fromkeys(_MISSING_TEXTS, feature.position(MISSING_LEVEL))
-            x = text_codes(x, missing | {level: code for code, level in enumerate(feature.levels)})
-        else:
-            x = ops.cast(x, "float32")
-            x = ops.where(ops.logical_and(x >= 0, x < len(feature.levels)), x, -1.0)
-        columns.append(ops.expand_dims(x, 1))
-    return columns
+def _prices(fit: Fitted, means: dict[str, Tensor], years: Tensor) -> Iterator[tuple[str, Tensor]]:
+    rate, counts = means["frequency"] * years, fit.components["frequency"].counts
+    yield "count", (count := rate * (1 - getattr(counts, "zero_inflation", 0.0)))
+    if "cost" in fit.measures:
+        severity = _severity(counts, rate, means["severity"], fit.components["severity"].gamma)
+        yield from (("severity", severity), ("cost", count * severity))
 
 
 def _severity(counts: CountFamily, rate: Tensor, sizes: Tensor, gamma: float) -> Tensor:
@@ -144,4 +150,5 @@ def _trainable(
             layer.value = max(values[layer.name], -np.inf if layer.name == "gamma" else 1e-9)
     trials = getattr(component.family, "trials", None)
     options = Options(**{part: family}, trials=trials, learning_rate=1e-4)  # type: ignore[arg-type]
-    return options.compile(model, options.loss(part))
+    options.compile(model, options.loss(part)).jit_compile = False
+    return model

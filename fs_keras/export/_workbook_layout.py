@@ -10,7 +10,7 @@ from fs_keras.export._plan import Key, PlanTable
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
 from fs_keras.portfolio._values import MISSING_LEVEL
 
-CALCULATOR_SHEET, HEADER_ROW = "Calculator", 3
+CALCULATOR_SHEET, INPUT_ROW, HEADER_ROW = "Calculator", 7, 3
 TITLE, GRID_TITLE = "relativities by", "The same relativities as a grid"
 EMPTY_LEVEL, LOWEST, HELD = "(empty)", "lowest", " (held)"
 BASE_HEADINGS = ("Part", "Base rate", "Unit")

@@ -15,8 +15,11 @@ class _Unknown(Exception):
     """A layer that has no step."""
 
 
-def trace(model: keras.Model, column: int) -> list[Step] | None:
-    """Return the steps to one output column at exposure 1, or None if a layer has none."""
+def trace(model: keras.Model, column: int, keeps_models: bool = False) -> list[Step] | None:
+    """Return the steps to one output column at exposure 1, or None if a layer has none.
+
+    With `keeps_models`, an inner model is one step, which only Keras can run.
+    """
     variables = model.trainable_variables + model.non_trainable_variables
     places = {id(variable): place for place, variable in enumerate(variables)}
     steps: list[Step] = []
@@ -24,7 +27,10 @@ def trace(model: keras.Model, column: int) -> list[Step] | None:
     def visit(tensor: Tensor, seen: dict[int, int]) -> int:
         if id(tensor) not in seen:
             layer, inputs, node = source(tensor)
-            if isinstance(layer, keras.Model):
+            if isinstance(layer, keras.Model) and keeps_models:
+                steps.append(("model", [visit(x, seen) for x in inputs], [], [layer]))
+                seen[id(tensor)] = len(steps) - 1
+            elif isinstance(layer, keras.Model):
                 given = zip(layer.inputs, inputs, strict=True)
                 inner = {id(placeholder): visit(x, seen) for placeholder, x in given}
                 seen[id(tensor)] = visit(layer.outputs[0], inner)

@@ -59,8 +59,18 @@ class Numeric:
 
     def encode(self, column: pd.Series) -> Array:
         """Return the values as floats, with NaN where they are missing."""
-        values = finite_floats(column)
+        return self.decimals(finite_floats(column))
+
+    def decimals(self, values: Array) -> Array:
+        """Return the numbers that these floats stand for."""
         return as_decimals(values) if self.reads_decimals else values
+
+    def unusual(self, values: Array, is_bounded: bool) -> tuple[Array, Array]:
+        """Mark the values that are missing though none was in training, and those far out."""
+        low, high = self.plausible
+        return np.isnan(values) & (not self.has_missing), (
+            (values < low) | (values > high)
+        ) & is_bounded
 
     def exception_at(self, edge: float) -> float | None:
         """Return the one value, if any, that `encode` takes across this edge.
@@ -69,7 +79,7 @@ class Numeric:
         """
         with np.errstate(over="ignore"):
             single = np.array([edge]).astype("float32").astype(float)
-        crosses = self.reads_decimals and (single >= edge) != (as_decimals(single) >= edge)
+        crosses = (single >= edge) != (self.decimals(single) >= edge)
         return float(single[0]) if crosses else None
 
 
@@ -191,6 +201,20 @@ def encode(
     return codes
 
 
+def refused_rows(
+    frame: pd.DataFrame, features: Sequence[Feature], unknown: str, unbounded: Collection[str]
+) -> Array:
+    """Mark the rows for whose levels or numbers `encode` would refuse the frame."""
+    is_refused = np.zeros(len(frame), bool)
+    for feature in features if unknown != "warn" else ():
+        values = feature.encode(frame[feature.name])
+        if isinstance(feature, Factor):
+            is_refused |= values == UNSEEN
+        elif unknown == "strict":
+            is_refused |= np.logical_or(*feature.unusual(values, feature.name not in unbounded))
+    return is_refused
+
+
 def imputed(codes: Array, features: Sequence[Feature]) -> Array:
     """Put the median, in place, wherever a number is missing that never was in training."""
     for values, feature in zip(codes.T, features, strict=True):
@@ -228,11 +252,11 @@ def _new_spellings(name: str, respelled: dict[str, str]) -> list[tuple[str, str]
 def _new_numbers(
     feature: Numeric, values: Array, rows: pd.Index, is_bounded: bool
 ) -> list[tuple[str, str]]:
-    found, (low, high) = [], feature.plausible
-    if not feature.has_missing and (blank := np.isnan(values)).any():
+    found, (blank, wild) = [], feature.unusual(values, is_bounded)
+    if blank.any():
         fact = f"is blank in {describe_rows(blank, rows)}, which was not seen in training."
         found.append((fact, f"They get its median, {feature.median:.10g}."))
-    if is_bounded and (wild := (values < low) | (values > high)).any():
+    if wild.any():
         fact = (
             f"is far outside its training range of {feature.low:.10g} to {feature.high:.10g}, "
             f"with values such as {values[wild][0]:.10g}, in {describe_rows(wild, rows)}."

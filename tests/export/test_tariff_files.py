@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
+from fs_keras.models.core._base import fitted
 
 pytestmark = [pytest.mark.xdist_group("export"), pytest.mark.filterwarnings("ignore:Column")]
 ODD = 'fu"el]; --'
@@ -93,7 +94,8 @@ def test_an_edit_changes_the_price_and_rebalancing_restores_the_total(tariff, bo
     young_and_old = book.X[:2].assign(driver_age=[18, 60])
     assert_allclose(again.predict(young_and_old) / tariff.predict(young_and_old), [0.5, 1])
     again.rebalance(book.X, book.y, book.exposure)
-    assert again.predict(book.X, book.exposure).sum() == pytest.approx(book.y.amount.sum())
+    in_their_years = fitted(again).releasing(["year"]).prices(book.X, book.exposure)
+    assert in_their_years.cost.sum() == pytest.approx(book.y.amount.sum())
     assert again.tables_["frequency"]["driver_age"].actual_over_expected.iloc[0] > 1.5
 
 

@@ -206,19 +206,21 @@ class Network:
         return np.mean(outputs, axis=0, dtype=float)
 
     def graph(self, g: Graph, codes: Tensor, *extra: Tensor, count: Tensor = None) -> Tensor:
+        from fs_keras.nn._backend import keras
         from fs_keras.nn._compiled import Weights, write_weights
+        from fs_keras.nn._tracing import trace
 
         features, zeros = self.scaling.graph(g, codes), g.zeros(g.join([codes, *extra]))
         inputs = _named([features, *extra], zeros if count is None else count)
         if (steps := self._steps) is not None:
             outputs = [run_steps(steps, weights, inputs, g) for weights in self._flat_weights]
         else:
-            outputs, inputs = [], inputs | {"exposure": zeros + 1.0}
-            for weights in self.members:
-                write_weights(model := self.blueprint.build(seed=0), Weights(*weights))
-                model.name = f"{model.name}_{len(outputs)}"
-                output = model([inputs[tensor.name] for tensor in model.inputs])
-                outputs.append(output[:, self.output :][:, :1])
+            # The user's layers stay as they are, and ours around them become plain Keras.
+            outputs = []
+            for member, weights in zip(self.members, self._flat_weights, strict=True):
+                write_weights(model := self.blueprint.build(seed=0), Weights(*member))
+                model.get_layer("network").name = f"network_{keras.backend.get_uid('network')}"
+                outputs.append(run_steps(trace(model, self.output, True) or [], weights, inputs, g))
         return sum(outputs[1:], outputs[0]) / len(outputs)
 
     @property

@@ -5,12 +5,7 @@ Keras turns a configuration into whatever it names, so every name must be on the
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    pass
-
-# Keras turns a configuration into whatever it names, so every name must be on these lists.
 _MARKS = {"__keras_tensor__", "__tuple__", "__slice__", "__ellipsis__"}
 _NAMES = {
     "keras": "DTypePolicy Sequential",

@@ -120,6 +120,8 @@ def run_steps(
                 value = xs[0] + (xs[1] - float(arrays[1])) * float(arrays[0] / arrays[2])
             case "level":
                 value = xs[0] + float(arrays[0])
+            case "model" if callable(settings[0]):
+                value = settings[0](*xs)
             case _:
                 raise ValueError(f"its network has the unknown step '{kind}'")
         values.append(value)
