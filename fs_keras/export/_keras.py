@@ -77,8 +77,8 @@ def write_keras_file(model: FrequencySeverityModel, path: Path) -> None:
         warn(
             f"The edges or codes of {listed(fragile)} need more than 32 bits. The file holds them, "
             "but Keras's `predict` rounds arrays of floats, and JAX rounds all inputs. Call the "
-            "loaded model itself, or its `predict_on_batch`, and under JAX set "
-            "KERAS_X64_MODE=explicit_x64. ONNX and SavedModel have no such limit.",
+            "loaded model itself, or its `predict_on_batch`, and under JAX do so within "
+            "`with jax.enable_x64(True)`. ONNX and SavedModel have no such limit.",
             SettingWarning,
         )
 

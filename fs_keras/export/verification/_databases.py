@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,24 +55,27 @@ def duckdb() -> Iterator[Database]:
 @contextmanager
 def postgresql() -> Iterator[Database]:
     with temporary_postgresql() as psql:
-        yield lambda query, policies: run_in_postgresql(psql, query, policies)
+        yield partial(run_in_postgresql, psql)
 
 
-def run_in_postgresql(
-    psql: Callable[[str], str], query: str, policies: pd.DataFrame
-) -> list[tuple]:
+def run_in_postgresql(psql: Callable[..., str], query: str, policies: pd.DataFrame) -> list[tuple]:
     """Load the policies, and return the result of a query of numbers."""
     csv.write_csv(table := _arrow(policies), rows := io.BytesIO(), csv.WriteOptions(False))
     output = psql(
-        f"BEGIN; {_create(table)};\nCOPY policies FROM STDIN (FORMAT csv);\n"
-        f"{rows.getvalue().decode()}\\.\nCOPY (\n{query}\n) TO STDOUT (FORMAT csv); ROLLBACK;"
+        f"BEGIN; {_create(table)};\nCOPY policies FROM 'rows.csv' (FORMAT csv);\n"
+        f"COPY (\n{query}\n) TO STDOUT (FORMAT csv); ROLLBACK;",
+        rows.getvalue(),
     )
     return [tuple(float(x or "nan") for x in line.split(",")) for line in output.splitlines()]
 
 
 @contextmanager
-def temporary_postgresql() -> Iterator[Callable[[str], str]]:
-    """Start a server that listens only on a socket in a private folder. Yield what runs a script."""
+def temporary_postgresql() -> Iterator[Callable[..., str]]:
+    """Start a server that listens only on a socket in a private folder.
+
+    Yield a function that runs a script, with the contents of the file rows.csv beside it. Rows in
+    the script itself could end the data early, and be taken for commands.
+    """
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"), reverse=True)
     if os.name != "posix" or not (initdb := shutil.which("initdb") or next(iter(debian), None)):
         raise NotInstalled("Install its server, so that `initdb` is on the PATH.")
@@ -97,9 +101,15 @@ def temporary_postgresql() -> Iterator[Callable[[str], str]]:
         )
         settings = f"-k '{folder}' -h '' -c fsync=off -c jit=off"
         run("pg_ctl", "start", "-D", "data", "-w", "-l", "log", "-o", settings)
-        client = ("-XqAt", "-h", folder, "-U", "verify", "-v", "ON_ERROR_STOP=1", "postgres")
+
+        def psql(script: str, rows: bytes = b"") -> str:
+            (file := Path(folder, "data", "rows.csv")).write_bytes(rows)
+            file.chmod(0o644)
+            client = ("-XqAt", "-h", folder, "-U", "verify", "-v", "ON_ERROR_STOP=1", "postgres")
+            return run("psql", *client, script=script)
+
         try:
-            yield lambda script: run("psql", *client, script=script)
+            yield psql
         finally:
             run("pg_ctl", "stop", "-D", "data", "-m", "immediate")
 

@@ -77,7 +77,7 @@ class ExportCheck:
             )
         lines += [f"  {fault}" for fault in self.faults]
         if len(self.mismatches):
-            worst = self.mismatches.head(5).T.to_string(float_format="{:.15g}".format)
+            worst = self.mismatches.head(5).astype(object).T.map(_shown).to_string()
             lines += ["", "The largest differences:", worst]
         return "\n".join(lines)
 
@@ -154,6 +154,10 @@ class _Case:
             "(difference)": difference.max(axis=1),
         }
         return self.policies.iloc[at].assign(**figures).set_axis(self.labels[at].to_flat_index())
+
+
+def _shown(value: object) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def _refused(fit: Fitted, frame: pd.DataFrame) -> Array:
