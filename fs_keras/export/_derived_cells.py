@@ -6,7 +6,7 @@ Such a cell is blank where a program saved the workbook without recalculating it
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from math import isclose, prod
+from math import isclose, nan, prod
 
 from fs_keras._common import listed
 from fs_keras._warnings import warn
@@ -42,7 +42,7 @@ def check_grid(contents: Contents, grid: Sheet, lines: Sheet) -> None:
         for heading, cell in zip(grid[0][1:], cells, strict=True):
             # Labels are plain text in release 0.2.0, and are lost where their line was deleted.
             is_labelled = contents.has_format and not any(map(_is_error, (label, heading)))
-            due = [values.get((label.text, heading.text), 0)] if is_labelled else values.values()
+            due = [values.get((label.text, heading.text), nan)] if is_labelled else values.values()
             if _is_filled(cell) and not _is_among(cell, due):
                 _object(contents, cell, remedy)
 
@@ -54,8 +54,8 @@ def check_calculator(contents: Contents, rows: Sheet) -> None:
         due[part] = {f"{part.capitalize()} base rate": [rate.number()]}
         fixed = [s.text.text for s in contents.settings if s.name.text == FIXED_SETTINGS[part]]
         due[part] |= dict.fromkeys(fixed)
-    for (part, *names), lines in contents.tables.items():
-        due.setdefault(part, {})[" × ".join(names)] = [n.figures[0].optional() for n in lines]
+    for (part, *names), table in contents.tables.items():
+        due.setdefault(part, {})[" × ".join(names)] = [n.figures[0].optional() for n in table]
     found = _calculator_lines(rows)
     if not found:
         return

@@ -58,7 +58,7 @@ def keras_model(
                 n: ops.where(is_refused, np.nan, x[:, 0]) for n, x in _prices(fit, means, size)
             }
             built = keras.Model(inputs, prices, name="prices")
-            # XLA cannot compile the search for rows with an unseen level. A file keeps this setting.
+            # XLA cannot compile the search for unseen levels. A file keeps this setting.
             built.compile("sgd", jit_compile=False)
     return keeping_precision(built)
 

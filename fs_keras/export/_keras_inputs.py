@@ -24,6 +24,8 @@ from fs_keras.portfolio._values import MISSING_LEVEL
 
 # Single precision holds every whole number up to this.
 _EXACT_FLOATS = 2**24
+# An integer input cannot be NaN, so this stands for a missing code.
+MISSING_CODE = -(2**63)
 _CENT, _COARSE_SHARE = 0.01, 1e-4
 
 
@@ -51,10 +53,10 @@ class KerasInputs:
         """The components that read `codes`. A tariff's then read the number of edges passed."""
 
         def ranked(banding: Banding) -> Banding:
-            edges = self.edges.get(self.fit.trained_features[banding.column].name)
-            return (
-                banding if edges is None else replace(banding, edges=band_of(banding.edges, edges))
-            )
+            if banding.edges is None:
+                return banding
+            edges = self.edges[self.fit.trained_features[banding.column].name]
+            return replace(banding, edges=band_of(banding.edges, edges))
 
         parts = dict(self.fit.trained.components)
         for name, part in parts.items():
@@ -111,7 +113,7 @@ class KerasInputs:
                 numbers = [x for x in numbers_of(feature) or [] if x == x]
                 if _needs_integers(numbers):
                     return max(map(abs, numbers)) >= 2**31
-                return len(set(np.float32(numbers).tolist())) < len(numbers)  # type: ignore[arg-type]
+                return len(np.unique(np.array(numbers, "float32"))) < len(numbers)
             edges = self.edges.get(feature.name, np.zeros(0))
             on, below = (_as_read(feature, edges - step) for step in (0, _CENT))
             return bool(np.any((on < edges) | (below >= edges)))
@@ -168,11 +170,11 @@ def _level_code(factor: Factor, x: Tensor) -> Tensor:
     codes = {number: code for code, number in enumerate(numbers) if number == number}
     if x.dtype == "int64":
         is_equal = ops.equal(ops.expand_dims(x, 1), np.array([*codes], "int64"))
-        is_missing = ops.cast(x, "float32") < 0
+        is_missing = ops.cast(x, "float32") <= float(MISSING_CODE)
     else:
         # `Model.predict` rounds its arrays to single precision.
         singles = np.array([*codes], "float32").tolist()
-        rounded = {s: code for s, code in zip(singles, codes.values(), strict=True)}
+        rounded = dict(zip(singles, codes.values(), strict=True))
         codes = (rounded if len(rounded) == len(codes) else {}) | codes or {np.inf: UNSEEN}
         is_equal = ops.equal(differences(x, np.array([*codes], float)), 0)
         is_missing = ops.isnan(ops.cast(x, "float32"))

@@ -65,7 +65,7 @@ def _entries(feature: str, key: Key) -> list[dict[str, object]]:
 
 def read_long_table(path: PathLike) -> Contents:
     """Read the CSV form, also as a spreadsheet saves it."""
-    file = TableFile(path, COLUMNS, keeps_spaces=True)
+    file = TableFile(path, COLUMNS, verbatim=True)
     cells = file.named(file.read())
     require_columns(COLUMNS, cells.columns, f"'{path}'")
     for name in COLUMNS:

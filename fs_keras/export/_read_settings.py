@@ -1,6 +1,6 @@
 """From the settings in a tariff's file to the state of a model. A bad one is refused by address."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
@@ -32,7 +32,7 @@ from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio._schema import UNKNOWN_RULES, Factor, Feature, Numeric
 from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals
 
-_CHOICES = {
+_CHOICES: dict[str, Collection[object]] = {
     "frequency family": COUNT_FAMILIES,
     "severity family": SEVERITY_FAMILIES,
     "unknown": UNKNOWN_RULES,
@@ -116,7 +116,7 @@ class FileSettings:
 
     def family(self, part: str) -> tuple[str, CountFamily | SeverityFamily]:
         """Return the name of a part's family, and the family."""
-        kinds = COUNT_FAMILIES if part == "frequency" else SEVERITY_FAMILIES
+        kinds: Any = COUNT_FAMILIES if part == "frequency" else SEVERITY_FAMILIES
         for line in self._lines[f"{part} family"]:
             with blaming(line.text, line.value):
                 if (name := line.text.text) == "poisson":
@@ -151,7 +151,7 @@ class FileSettings:
         for line in self._lines["control"]:
             with blaming(line.text, line.value):
                 if line.text.text in names:
-                    value = {line.text.text: self.controls[line.text.text]}
+                    value: dict = {line.text.text: self.controls[line.text.text]}
                     held |= roles.holding(value, features, is_flat=True).controls
                 elif line.text.text not in roles.feature_names:
                     raise ValueError("The control is not one of the tariff's columns.")
@@ -172,7 +172,7 @@ class FileSettings:
         for option in {"age", "end"} & set(options) if "start" not in options else ():
             place = self._lines[option_setting(option)][0].name.place
             raise ValueError(f"{place} needs the setting '{option_setting('start')}' too.")
-        usual = {} if "end" in options else {"exposure": self.text("exposure name")}
+        usual: dict = {} if "end" in options else {"exposure": self.text("exposure name")}
         return Reading(**usual | options) if options else None
 
     def nil_share(self) -> NilShare | None:

@@ -1,7 +1,7 @@
 """From an exported tariff, perhaps edited, to a fitted model."""
 
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import pairwise, permutations, product
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +77,7 @@ def _tariff(contents: Contents, settings: FileSettings, source: str) -> Tariff:
         fixed=roles.offsets if "severity" in roles.offsets else roles.offsets.get("frequency"),
         controls=settings.controls or None,  # type: ignore[arg-type]
         large_loss=settings.number("large loss"),
-        tail=tails.sizes and "pareto",
+        tail="pareto" if tails.sizes else None,
         limit=settings.number("limit"),
         trials=getattr(parts["frequency"].family, "trials", None),
         unknown=settings.text("unknown") or "warn",
@@ -132,11 +132,28 @@ def _features(contents: Contents, settings: FileSettings) -> list[Feature]:
                 f"{kinds[True]} gives '{name}' levels, but {kinds[False]} gives it bands."
             )
         if levels := list(dict.fromkeys(level for key in keys[name] for level in key.levels)):
+            _check_same_levels(contents, name)
             features.append(settings.factor(name, levels))
         else:
             ends = [end for key in keys[name] for end in (key.low, key.high) if np.isfinite(end)]
             features.append(settings.numeric(name, ends))
     return features
+
+
+def _check_same_levels(contents: Contents, feature: str) -> None:
+    lists = [
+        {level: line.starts[axis] for line in lines for level in line.keys[axis].levels}
+        | {None: lines[0].starts[axis]}
+        for (_, *names), lines in contents.tables.items()
+        for axis, name in enumerate(names)
+        if name == feature
+    ]
+    for ours, theirs in permutations(lists, 2):
+        for level in (level for level in ours if level not in theirs):
+            raise ValueError(
+                f"{ours[level]} prices the level '{level}' of '{feature}', but {theirs[None]} "
+                "starts a table without it. Every table of a feature must list the same levels."
+            )
 
 
 def _with_missing(feature: Feature, banding: Banding, relativities: Array) -> Feature:
@@ -165,10 +182,22 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
             shown = 1 if position else 6  # a group's experience stands once
             owner[cell] = number
             np.moveaxis(figures, 0, -1)[cell][:shown] = values[:shown]
-    if (owner < 0).any():
-        raise ValueError(
-            f"{lines[0].figures[0].place} starts a table that lacks a line for some combination."
-        )
+    for cell in np.argwhere(owner < 0).tolist():
+        keys = [
+            next(key for key, covered in slots.items() if slot in covered)
+            for slot, (slots, _) in zip(cell, axes, strict=True)
+        ]
+        places = [
+            next(line.starts[axis] for line in lines if line.keys[axis] == key)
+            for axis, key in enumerate(keys)
+        ]
+        strays = [
+            f" {place} names a group without levels."
+            for line in lines
+            for key, place in zip(line.keys, line.starts, strict=True)
+            if key.kind == "levels" and not key.levels
+        ]
+        raise ValueError(f"No line combines {' with '.join(places)}.{''.join(strays[:1])}")
 
     bandings = []
     for axis, (j, (slots, edges)) in enumerate(zip(columns, axes, strict=True)):
@@ -206,15 +235,10 @@ def _slots(
     places = {line.keys[axis]: line.starts[axis] for line in reversed(lines)}
     ends = {line.keys[axis]: line.ends[axis] for line in reversed(lines)}
     kinds = ("levels", "unseen") if isinstance(feature, Factor) else ("band", "missing")
-    start = lines[0].starts[axis]
+    span = f"{lines[0].starts[axis]} to {lines[-1].starts[axis]}"
     for kind in sorted(set(kinds) - {key.kind for key in places}):
-        raise ValueError(f"{start} starts a table that has no '{kind}' line for '{feature.name}'.")
+        raise ValueError(f"{span} hold no '{kind}' line for '{feature.name}'.")
     if isinstance(feature, Factor):
-        for level in sorted(set(feature.levels) - {name for key in places for name in key.levels}):
-            raise ValueError(
-                f"{start} starts a table that lacks the level '{level}' of '{feature.name}'. "
-                "Every table of a feature must list the same levels."
-            )
         slots = {key: list(map(feature.position, key.levels)) for key in places}
         return slots | {Key("unseen"): [len(feature.levels)]}, None
 

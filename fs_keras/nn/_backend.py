@@ -118,8 +118,10 @@ if BACKEND not in ("tensorflow", "jax"):
     raise ImportError(f"KERAS_BACKEND must be 'tensorflow' or 'jax', but is '{BACKEND}'.")
 
 # TensorFlow takes compiling several architectures for careless retracing of one, and warns of it.
+# While it writes ONNX, it also warns of the lookup tables of other models.
+_FALSE_ALARMS = ("compiled_by_fs_keras", "when serializing table_initializer")
 logging.getLogger("tensorflow").addFilter(
-    lambda log: "compiled_by_fs_keras" not in log.getMessage()
+    lambda log: not any(text in log.getMessage() for text in _FALSE_ALARMS)
 )
 
 register = keras.saving.register_keras_serializable(package="fs_keras")

@@ -60,7 +60,8 @@ def postgresql() -> Iterator[Database]:
 
 def run_in_postgresql(psql: Callable[..., str], query: str, policies: pd.DataFrame) -> list[tuple]:
     """Load the policies, and return the result of a query of numbers."""
-    csv.write_csv(table := _arrow(policies), rows := io.BytesIO(), csv.WriteOptions(False))
+    table, rows = _arrow(policies), io.BytesIO()
+    csv.write_csv(table, rows, csv.WriteOptions(include_header=False))
     output = psql(
         f"BEGIN; {_create(table)};\nCOPY policies FROM 'rows.csv' (FORMAT csv);\n"
         f"COPY (\n{query}\n) TO STDOUT (FORMAT csv); ROLLBACK;",
@@ -88,7 +89,7 @@ def temporary_postgresql() -> Iterator[Callable[..., str]]:
             options["user"] = "nobody"
 
         def run(program: str, *arguments: str, script: str = "") -> str:
-            command = [Path(initdb).resolve().with_name(program), *arguments]
+            command = [str(Path(initdb).resolve().with_name(program)), *arguments]
             done = subprocess.run(
                 command, input=script.encode(), capture_output=True, cwd=folder, **options
             )

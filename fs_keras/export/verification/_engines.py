@@ -141,7 +141,8 @@ class Exported:
         # `predict` rounds its arrays, so it cannot be asked about a value just below an edge.
         floats = probes.select_dtypes(float).fillna(0).to_numpy()
         is_short = as_decimals(floats.ravel().astype("float32").astype(float)) == floats.ravel()
-        for frame in (rows, probes[is_short.reshape(floats.shape).all(axis=1)]):
+        is_typical = floats == floats[0]
+        for frame in (rows, probes[(is_short.reshape(floats.shape) | is_typical).all(axis=1)]):
             yield self._run(lambda x: model.predict(x, _ROWS_PER_CALL, verbose=0), types, frame)
 
     def _as_saved_model(self, frames: Frames) -> Prices:
@@ -200,13 +201,14 @@ class Exported:
 
 
 def _factor_input(factor: Factor, column: pd.Series, kind: str) -> Array:
+    from fs_keras.export._keras_inputs import MISSING_CODE  # which imports Keras
+
     codes, labels = level_labels(column)
     if kind == "string":
-        blank = MISSING_LEVEL if "" in factor.levels else ""
-        return np.array([blank if text == MISSING_LEVEL else text for text in labels], object)[
-            codes
-        ]
-    numbers = factor.numbers or [number_in(level) or 0 for level in factor.levels]
+        spelled = {} if "" in factor.levels else {MISSING_LEVEL: ""}
+        return np.array([spelled.get(text, text) for text in labels], object)[codes]
+    numbers = factor.numbers or [float(number_in(level) or 0) for level in factor.levels]
     values = [*numbers, unseen_number(factor)]
     picked = [np.nan if text == MISSING_LEVEL else values[factor.position(text)] for text in labels]
-    return np.array([-1 if x != x and kind == "int64" else x for x in picked], kind)[codes]
+    blank = MISSING_CODE if kind == "int64" else np.nan
+    return np.array([x if x == x else blank for x in picked], kind)[codes]

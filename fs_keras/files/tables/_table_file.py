@@ -50,7 +50,8 @@ _UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__)?")
 class TableFile:
     """A table on disk. `expected` column names help to find its header, separator and sheet.
 
-    The form of an `earlier` file settles what this one leaves open.
+    The form of an `earlier` file settles what this one leaves open. A `verbatim` file keeps the
+    spaces around its cells, and any line that looks like totals.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class TableFile:
         encoding: str | None = None,
         sheet: str | None = None,
         date_order: str | None = None,
-        keeps_spaces: bool = False,
+        verbatim: bool = False,
         earlier: Reading | None = None,
     ) -> None:
         check_choice("decimal", decimal, (None, ".", ","))
@@ -71,14 +72,14 @@ class TableFile:
         if Path(path).exists() and not Path(path).is_file():
             raise ValueError(f"'{path}' is not a file. A folder or a pipe cannot be read.")
         self.name, self._expected = str(path), expected
-        self._sheet, self._encoding = sheet, encoding
+        self._sheet, self._encoding, self._verbatim = sheet, encoding, verbatim
         self._earlier, self._repeated = earlier or Reading(), set[str]()
         self.path, self._unpacked = unpack(Path(path))
         with self.path.open("rb") as file:
             start = file.read(32)
         formats = (kind for signature, kind in _BY_SIGNATURE.items() if start.startswith(signature))
         self._format = next(formats, _BY_SUFFIX.get(self.path.suffix.lower()))
-        self._text = None if self._format else self._as_text(separator, keeps_spaces)
+        self._text = None if self._format else self._as_text(separator, verbatim)
         self.separator = None if self._text is None else self._text.separator
         usual = self._earlier.decimal if self._earlier.separator == self.separator else None
         self.numbers = NumberReader(decimal, self.separator, usual)
@@ -97,6 +98,8 @@ class TableFile:
 
     def chunks(self) -> Iterator[pd.DataFrame]:
         """Yield the cells and headings as they are, indexed by line or row number from 1."""
+        if self._verbatim:
+            return self._every_chunk()
         return without_totals(self._every_chunk, self.name)
 
     def read(self) -> pd.DataFrame:
