@@ -2,12 +2,15 @@ import sys
 
 import pytest
 from helpers import EVERY_MODEL, fitted
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import fs_keras as fsk
 from fs_keras.cli import main
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+PHASES = set(Phase) - {Phase.explain}  # which reruns a failing example for minutes
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, phases=PHASES
+)
 settings.load_profile("seeded")
 
 

@@ -31,18 +31,17 @@ def check_grid(contents: Contents, grid: Sheet, lines: Sheet) -> None:
     if len(lines[0]) != 3 or not grid[0]:
         return
     remedy = "Edit the table to its left."
-    values = {
-        tuple(c.text or layout.LOWEST for c in keys): cell.optional() for *keys, cell in lines
-    }
+    values = {tuple(map(_label, keys)): cell.optional() for *keys, cell in lines}
     for axis, labels in enumerate(([row[0] for row in grid[1:]], grid[0][1:])):
         for label in labels if contents.has_format else ():
-            if _is_filled(label) and label.text not in {keys[axis] for keys in values}:
+            if _is_filled(label) and _label(label) not in {keys[axis] for keys in values}:
                 _object(contents, label, remedy)
     for label, *cells in grid[1:]:
         for heading, cell in zip(grid[0][1:], cells, strict=True):
             # Labels are plain text in release 0.2.0, and are lost where their line was deleted.
             is_labelled = contents.has_format and not any(map(_is_error, (label, heading)))
-            due = [values.get((label.text, heading.text), nan)] if is_labelled else values.values()
+            in_table = values.get((_label(label), _label(heading)), nan)
+            due = [in_table] if is_labelled else values.values()
             if _is_filled(cell) and not _is_among(cell, due):
                 _object(contents, cell, remedy)
 
@@ -112,6 +111,13 @@ def _object(contents: Contents, cell: Cell, remedy: str) -> None:
     if contents.has_format:
         raise ValueError(message)
     warn(message, key=cell.place.partition(" of ")[2])  # release 0.2.0 read such a file
+
+
+def _label(cell: Cell) -> str:
+    """A formula's result and a plain cell are saved with different numbers of digits."""
+    return (
+        f"{cell.value:.14g}" if isinstance(cell.value, int | float) else cell.text or layout.LOWEST
+    )
 
 
 def _is_error(cell: Cell) -> bool:

@@ -182,10 +182,10 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
             shown = 1 if position else 6  # a group's experience stands once
             owner[cell] = number
             np.moveaxis(figures, 0, -1)[cell][:shown] = values[:shown]
-    for cell in np.argwhere(owner < 0).tolist():
+    for hole in np.argwhere(owner < 0).tolist():
         keys = [
             next(key for key, covered in slots.items() if slot in covered)
-            for slot, (slots, _) in zip(cell, axes, strict=True)
+            for slot, (slots, _) in zip(hole, axes, strict=True)
         ]
         places = [
             next(line.starts[axis] for line in lines if line.keys[axis] == key)

@@ -16,7 +16,7 @@ from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals, level_label
 UNSEEN, AMBIGUOUS = -1, -2
 _MISSING_TEXTS = ("", "nan", "NaN", "NA", "None", "NULL", "<NA>")
 _TRUTH_WORDS = (("false", "f", "no", "n", "off", "0"), ("true", "t", "yes", "y", "on", "1"))
-_NUMBER = re.compile(r" *[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})? *")
+_NUMBER = re.compile(r" *[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?0?[0-9]{1,2})? *")
 _DATE = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})( 00:00:00)?")
 
 

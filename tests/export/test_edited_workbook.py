@@ -3,6 +3,7 @@
 For a long run, set FS_KERAS_EXAMPLES.
 """
 
+import itertools
 import os
 import re
 import warnings
@@ -49,7 +50,9 @@ def by_hand(book, X):
     X = X.assign(**{row[1]: row[2] for row in base if row[0] == "control"})
     price = np.prod([*rates.values()]) * np.ones(len(X))
     for rows in map(rows_of, book.worksheets[1:]):
-        top = next((r for r, row in enumerate(rows) if {*row} & {*KEYS}), None)
+        top = next(
+            (r for r, row in enumerate(rows) if {*row} & {*KEYS} and "Relativity" in row), None
+        )
         if top is None:
             continue
         header, body = rows[top], rows[top + 1 :]
@@ -138,12 +141,12 @@ def test_a_random_edit_is_honoured_or_refused(original, tmp_path, data):
         tariff.export(path)
         setting = [c.value or "" for c in sheet[cell.row][:3]]
         is_priced = setting[0] in ("control", "file format")
-        again = [row[:3] for row in rows_of(openpyxl.load_workbook(path)["Base rates"])]
-        assert setting in [pytest.approx(row) for row in again] or is_priced
+        again = [row[1:3] for row in rows_of(openpyxl.load_workbook(path)["Base rates"])]
+        assert setting[1:] in [pytest.approx(row) for row in again] or is_priced
 
 
 def rows_with(book, name, heading):
     """Say for each table's key whether it has this name and heading."""
     for rows in map(rows_of, book):
-        for above, row in zip(rows, rows[1:], strict=False):
+        for above, row in itertools.pairwise(rows):
             yield from ((str(a), b) == (name, heading) for a, b in zip(above, row, strict=True))

@@ -87,9 +87,7 @@ def tariffs(draw):
     factors = [name for name in names if name not in bands]
     model = fsk.Tariff(teacher=None, bands=bands, categorical=factors, require_pairs=pairs)
     count = rng.integers(1, 50, 150)
-    model.set_params(min_share=0).fit(
-        pd.DataFrame(trained), np.c_[count, count * rng.uniform(100, 9000, 150)]
-    )
+    model.fit(pd.DataFrame(trained), np.c_[count, count * rng.uniform(100, 9000, 150)])
     X = pd.DataFrame({name: column.reset_index(drop=True) for name, column in new.items()})
     note(f"{ {name: column.unique().tolist() for name, column in trained.items()} }")
     return model, X

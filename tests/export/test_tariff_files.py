@@ -1,8 +1,6 @@
 """Every form of a tariff gives the model's prices."""
 
-import shutil
 import sqlite3
-import subprocess
 
 import duckdb
 import numpy as np
@@ -126,36 +124,7 @@ def test_the_long_table_survives_a_spreadsheet_and_names_a_bad_line(tariff, poli
         fsk.read_tariff(path)
 
 
-@pytest.mark.skipif(not shutil.which("soffice"), reason="LibreOffice is not installed")
-def test_the_calculator_recalculates_to_the_prices(tariff, policies, tmp_path):
+def test_the_calculator_recalculates_to_the_prices(tariff, policies, tmp_path, resaved):
     tariff.export(tmp_path / "t.xlsx")
-    chosen = policies.iloc[[0, 9, 22, 26, 35, 41]]
-    for number, policy in enumerate(chosen.to_dict("records")):
-        workbook = openpyxl.load_workbook(tmp_path / "t.xlsx")
-        for name, value in workbook["Calculator"]["A9:B14"]:
-            value.value = None if pd.isna(policy[name.value]) else policy[name.value]
-            if isinstance(value.value, str):
-                value.data_type = "s"
-        workbook.save(tmp_path / f"policy{number}.xlsx")
-    profile = f"-env:UserInstallation={(tmp_path / 'profile').as_uri()}"
-    files = sorted(tmp_path.glob("policy*.xlsx"))
-    command = [
-        "soffice",
-        profile,
-        "--headless",
-        "--convert-to",
-        "xlsx",
-        "--outdir",
-        tmp_path / "out",
-    ]
-    subprocess.run([*command, *files], check=True, capture_output=True, timeout=300)
-    sheets = [
-        openpyxl.load_workbook(tmp_path / "out" / f.name, data_only=True)["Calculator"]
-        for f in files
-    ]
-    results = [[cell.value for (cell,) in sheet["B4:B6"]] for sheet in sheets]
-    assert_allclose(results, prices(tariff, chosen), rtol=1e-9)
-    assert_allclose(
-        prices(fsk.read_tariff(tmp_path / "out" / files[0].name), policies),
-        prices(tariff, policies),
-    )
+    check = fsk.verify_export(tmp_path / "t.xlsx", tariff, policies)
+    assert check and check.engines.rows["LibreOffice"] == 150, check

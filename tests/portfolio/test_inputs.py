@@ -143,3 +143,14 @@ def test_ordered_levels_keep_their_order(tmp_path):
     assert [term[3:-1] for _, term in model.coefficients_.index[1:]] == order
     ax = plots.effect({"glm": fsk.explain(model, X)}, "km")
     assert [label.get_text() for label in ax.get_xticklabels()] == order
+
+
+@pytest.mark.parametrize(
+    ("levels", "spelled"), [(["no", "yes"], [False, True]), (["01", "02"], [1, 2.0])], ids=str
+)
+def test_a_level_that_an_import_has_respelled_is_found_with_a_warning(levels, spelled):
+    model = fsk.GLM().fit({"zone": levels * 50}, [1, 3] * 50)
+    with pytest.warns(fsk.ExtrapolationWarning, match="spellings not seen in training"):
+        assert model.predict({"zone": spelled}).tolist() == model.predict({"zone": levels}).tolist()
+    with pytest.raises(ValueError, match="spellings not seen in training"):
+        model.set_params(unknown="strict").predict({"zone": spelled})

@@ -201,8 +201,8 @@ class FrequencySeverityModel(RegressorMixin, Settings):
         """Return a Keras model from a dict of the raw columns and "exposure" to a dict of prices.
 
         Its outputs are "count" and, if amounts were fitted, "severity" and "cost". A missing value
-        is NaN among floats, -1 among integers and "" in text. The model never warns, and gives NaN
-        where `predict` would raise an error. `model.input` has the type of each column.
+        is NaN among floats, -2**63 among integers and "" in text. The model never warns, and gives
+        NaN where `predict` would raise an error. `model.input` has the type of each column.
 
         With `part`, it is that part alone, compiled with its likelihood so that it can be trained
         further. "severity" then takes "count" in place of "exposure".
