@@ -32,9 +32,11 @@ def check_grid(contents: Contents, grid: Sheet, lines: Sheet) -> None:
         return
     remedy = "Edit the table to its left."
     values = {tuple(map(_label, keys)): cell.optional() for *keys, cell in lines}
+    is_calculated = any(cell.text for row in grid[1:] for cell in row[1:])
     for axis, labels in enumerate(([row[0] for row in grid[1:]], grid[0][1:])):
         for label in labels if contents.has_format else ():
-            if _is_filled(label) and _label(label) not in {keys[axis] for keys in values}:
+            is_known = is_calculated and _label(label) in {keys[axis] for keys in values}
+            if _is_filled(label) and not is_known:
                 _object(contents, label, remedy)
     for label, *cells in grid[1:]:
         for heading, cell in zip(grid[0][1:], cells, strict=True):

@@ -121,7 +121,8 @@ def test_a_random_edit_is_honoured_or_refused(original, tmp_path, data):
     except ValueError as error:
         names_it = cell is not None and f"{cell.coordinate} of sheet '{sheet.title}'" in str(error)
         event("refused, with the edited cell" if names_it else "refused, with a related cell")
-        assert re.search(r"Cell [A-Z]+\d+ of sheet '", str(error))
+        if not re.search(r"Cell [A-Z]+\d+ of sheet '", str(error)):
+            raise
         return
     event("read, with a warning" if warned else "read")
     is_formula = cell is not None and not isinstance(was, int | float | None)

@@ -95,7 +95,7 @@ def test_a_level_that_the_model_refuses_gives_no_price(priced, engine, X):
 @pytest.mark.parametrize("engine", ENGINES)
 def test_last_years_prices_or_a_lost_column_stop_the_query(priced, engine, tariff, X):
     errors = (sqlite3.Error, duckdb.Error, RuntimeError)
-    with pytest.raises(errors, match="(?i)ambiguous"):
+    with pytest.raises(errors, match=r"(?i)ambiguous"):
         priced(engine, tariff, X.assign(expected_count=1))
     with pytest.raises(errors, match="zone"):
         priced(engine, tariff, X.drop(columns="zone"))

@@ -25,7 +25,8 @@ def tariff():
 def test_a_true_export_passes_in_each_engine_that_is_installed(tariff, name, tmp_path):
     tariff.export(tmp_path / name)
     check = fsk.verify_export(tmp_path / name, tariff, X)
-    assert check and check.mismatches.empty, check
+    assert check
+    assert check.mismatches.empty
     assert check.engines.rows.max() > len(X)
     assert all("not installed" in note for note in check.engines.note if note)
 
