@@ -10,6 +10,7 @@ _SAFE = re.compile(
     rf"(?!(true|false)$|({_MONTH})[a-z]*\W*\d)[a-z]([ -~]*[!-~])?|0|-?[1-9]\d{{0,8}}|\(missing\)",
     re.IGNORECASE | re.ASCII,
 )
+_READ_AS_BLANK = ("NA", "N/A", "n/a", "NaN", "nan", "None", "NULL", "null")
 _DATE_OR_TIME = re.compile(
     rf"\d+[-/.]\d+[-/.]\d+.*|\d+:\d\d:\d\d.*|\d+\W*({_MONTH}).*|({_MONTH})\w*\W+\d+", re.IGNORECASE
 )
@@ -17,11 +18,13 @@ _DATE_OR_TIME = re.compile(
 
 def is_at_risk(text: str) -> bool:
     """Say whether a spreadsheet might save this text in another form."""
-    return not _SAFE.fullmatch(text)
+    return text in _READ_AS_BLANK or not _SAFE.fullmatch(text)
 
 
 def is_respelled(found: str, original: str) -> bool:
     """Say whether `found` is the original, or is what a spreadsheet makes of it."""
+    if not found and original in _READ_AS_BLANK:
+        return True
     if found.lstrip("'").casefold().split() == original.lstrip("'").casefold().split():
         return True
     if _DATE_OR_TIME.fullmatch(found):

@@ -83,7 +83,8 @@ class Calculator:
                 p.level_list(k) for p in placed for k in p.lists if p.table.features[k] == name
             ]
             for levels, _ in lists[:1]:
-                choice = {"validate": "list", "source": f"={levels}", "show_error": False}
+                choice = {"validate": "list", "source": f"={levels}", "error_type": "warning"}
+                choice["error_message"] = "This is not a listed level, so it counts as unseen."
                 self.sheet.data_validation(row, 1, row, 1, choice)
         return cells
 
@@ -119,7 +120,8 @@ class Calculator:
             is_level = f"EXACT({levels},{cell.replace('$B$', '$C$')})"
             count = f"SUMPRODUCT(1*{is_level})"
             found = f"INDEX({groups},SUMPRODUCT({is_level}*ROW({levels}))-ROW(INDEX({levels},1))+1)"
-            formula = f'=IF({count}=0,"{UNSEEN_LEVEL}",IF({count}=1,{found},NA()))'
+            unseen = f'"{UNSEEN_LEVEL}"' if self.plan.unknown == "warn" else "NA()"
+            formula = f"=IF({count}=0,{unseen},IF({count}=1,{found},NA()))"
             group = layout.key_cells(keys[position])[0]
             self.sheet.write_formula(row, 6 + axis, formula, None, group)
             matches.append(f"({first}={xl_rowcol_to_cell(row, 6 + axis)})")

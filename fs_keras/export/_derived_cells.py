@@ -17,6 +17,13 @@ from fs_keras.export._settings import FIXED_SETTINGS
 Sheet = list[list[Cell]]
 _ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
 
+_LINK = r"('([^']|'')+'!|[\w.]+!)?(\$?[A-Z]+\$?\d+|#REF!)"
+# The forms of our formulas. Another may agree for the policy on the screen, and for no other.
+_GRID_FORMULA = re.compile(rf"={_LINK}")
+_RESULT_FORMULA = re.compile(rf"={_LINK}(\*{_LINK})*")
+_LINE_FORMULA = re.compile(rf"={_LINK}|=IF\((SUMPRODUCT|N)\(.*NA\(\)\)+", re.DOTALL)
+_SPELLING_FORMULA = re.compile(r'=IF\(\$?B\$?\d+&""="",.*\)', re.DOTALL)
+
 
 def check_summary(contents: Contents, cell: Cell, levels: Sequence[str]) -> None:
     """Check a cell in the column "Levels" against the levels of its group."""
@@ -44,7 +51,8 @@ def check_grid(contents: Contents, grid: Sheet, lines: Sheet) -> None:
             is_labelled = contents.has_format and not any(map(_is_error, (label, heading)))
             in_table = values.get((_label(label), _label(heading)), nan)
             due = [in_table] if is_labelled else values.values()
-            if _is_filled(cell) and not _is_among(cell, due):
+            is_wrong = _is_filled(cell) and not _is_among(cell, due)
+            if is_wrong or _is_foreign(contents, cell, _GRID_FORMULA):
                 _object(contents, cell, remedy)
 
 
@@ -69,6 +77,13 @@ def check_calculator(contents: Contents, rows: Sheet) -> None:
             "with them, export the tariff again."
         )
     remedy = "Edit the sheet that it comes from."
+    forms = [(row[1], _RESULT_FORMULA) for row in rows[3:6] if row[0].text.startswith("Expected")]
+    forms += [(cell, _LINE_FORMULA) for part in found.values() for row in part for cell in row[5:8]]
+    forms += [(row[2], _SPELLING_FORMULA) for row in rows[layout.INPUT_ROW + 1 :]]
+    is_live = contents.has_format and any(cell.formula for cell, _ in forms)
+    for cell, form in forms:
+        if _is_foreign(contents, cell, form) or (is_live and cell.text and not cell.formula):
+            _object(contents, cell, remedy)
     formulas = [rows[3][1], *(row[5] for lines in found.values() for row in lines)]
     is_calculated = sum(cell.text != "" for cell in formulas) > len(formulas) / 2
     for part, lines in found.items():
@@ -106,9 +121,10 @@ def _calculator_lines(rows: Sheet) -> dict[str, Sheet]:
 
 
 def _object(contents: Contents, cell: Cell, remedy: str) -> None:
+    shown = cell.formula if 0 < len(cell.formula) < 60 else cell.text
     message = (
-        f"{cell.place} only shows other cells, but its value '{cell.text}' does not agree with "
-        f"them, and sets no price. {remedy} Then restore this cell, or clear it."
+        f"{cell.place} only shows other cells, so '{shown}' there sets no price. "
+        f"{remedy} Then restore this cell, or clear it."
     )
     if contents.has_format:
         raise ValueError(message)
@@ -120,6 +136,10 @@ def _label(cell: Cell) -> str:
     return (
         f"{cell.value:.14g}" if isinstance(cell.value, int | float) else cell.text or layout.LOWEST
     )
+
+
+def _is_foreign(contents: Contents, cell: Cell, form: re.Pattern[str]) -> bool:
+    return contents.has_format and bool(cell.formula) and not form.fullmatch(cell.formula)
 
 
 def _is_error(cell: Cell) -> bool:

@@ -12,20 +12,26 @@ from fs_keras.portfolio._values import level_label
 
 
 class Cell(NamedTuple):
-    """A value, and its address."""
+    """A value, its address, and in a workbook the formula that gave it."""
 
     value: object
     place: str
+    formula: str = ""
 
     @property
     def text(self) -> str:
         return level_label(self.value)
 
     def number(self, if_blank: float | None = None) -> float:
+        if self.value == "" and self.formula:
+            raise ValueError(
+                f"{self.place} holds a formula without its result. Open the workbook in a "
+                "spreadsheet, and save it."
+            )
         if self.value == "" and if_blank is not None:
             return if_blank
         if isinstance(self.value, bool) or not isinstance(self.value, Real):
-            found = f"'{self.value}'" if self.value != "" else "blank"
+            found = f"the text '{self.value}'" if self.value != "" else "blank"
             raise ValueError(f"{self.place} must hold a number, but is {found}.")
         return float(self.value)
 

@@ -1,5 +1,8 @@
 """From an exported tariff, perhaps edited, to a fitted model."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise, permutations, product
 from pathlib import Path
@@ -43,12 +46,23 @@ def read_tariff(path: PathLike) -> Tariff:
     array([0.5, 1. ])
     """
     is_workbook = Path(path).suffix.lower() in WORKBOOK_SUFFIXES
-    with warning_once():
+    with warning_once(), _as_sentences():
         contents = read_workbook(path) if is_workbook else read_long_table(path)
         if "frequency" not in contents.base_rates:
             places = "".join(f" {cell.place} has another." for cell in contents.base_rates.values())
             raise ValueError(f"'{path}' has no base rate for frequency.{places}")
         return _tariff(contents, FileSettings(contents.settings), Path(path).name)
+
+
+@contextmanager
+def _as_sentences() -> Iterator[None]:
+    """An address starts with a capital, which it loses inside a sentence."""
+    try:
+        yield
+    except ValueError as error:
+        inside = r"(?<=[a-z,:'] )(Cell(?= [A-Z]+\d+ of)|Line(?= \d+, column))"
+        error.args = (re.sub(inside, lambda word: word[0].lower(), str(error)),)
+        raise
 
 
 def _tariff(contents: Contents, settings: FileSettings, source: str) -> Tariff:
@@ -59,6 +73,8 @@ def _tariff(contents: Contents, settings: FileSettings, source: str) -> Tariff:
         try:
             tables[name] = table = _table(name[1:], lines, features)
         except ValueError as error:
+            if "second relativity" not in str(error):
+                raise
             places = " and ".join(cell.place for cell in contents.headings[name][0])
             raise ValueError(f"{error} The table is named in {places}.") from error
         for axis, banding in enumerate(table.bandings):

@@ -1,7 +1,10 @@
 """The contents of a tariff's workbook. Columns are found by their headings."""
 
 import re
-from collections.abc import Iterator
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 from xlsxwriter.utility import xl_rowcol_to_cell
@@ -25,7 +28,8 @@ _ORDER = re.compile(r"(From,Below,|Group,(Levels,)?){1,2}Relativity(,Level,In gr
 
 def read_workbook(path: PathLike) -> Contents:
     """Read the workbook form. A sheet that is nothing like a table is left alone."""
-    sheets = {name: _cells(name, rows) for name, rows in TableFile(path, []).sheets().items()}
+    values, formulas = TableFile(path, []).sheets(), _formulas(path)
+    sheets = {name: _cells(name, rows, formulas.get(name, {})) for name, rows in values.items()}
     if BASE_SHEET not in sheets:
         raise ValueError(f"'{path}' is not an exported tariff: it has no sheet '{BASE_SHEET}'.")
     contents, calculator = Contents(), sheets.pop(layout.CALCULATOR_SHEET, [])
@@ -39,17 +43,50 @@ def read_workbook(path: PathLike) -> Contents:
             sheets.pop(name, None)
         for cell in (cell for row in rows[:top] for cell in row[:1] if cell.text in KINDS):
             raise ValueError(f"{cell.place} is a setting, but lacks the headings above it.")
+    for line in (line for line in contents.settings if line.name.text == "sheet"):
+        if line.text.text not in values or line.text.text in sheets:
+            raise ValueError(
+                f"{line.text.place} names the sheet '{line.text.text}', whose settings are gone. "
+                "Restore that sheet, or delete this line to price without them."
+            )
+    shown = _without_zeros if Path(path).suffix.lower() == ".xls" else list
     for rows in sheets.values():
-        _read_table(contents, rows)
-    check_calculator(contents, calculator)
+        _read_table(contents, rows, shown)
+    check_calculator(contents, [*map(shown, calculator)])
     return contents
 
 
-def _cells(sheet: str, rows: list[list]) -> Sheet:
-    def cell(value: object, row: int, column: int) -> Cell:
-        return Cell(value, f"Cell {xl_rowcol_to_cell(row, column)} of sheet '{sheet}'")
+def _formulas(path: PathLike) -> dict[str, dict[tuple[int, int], str]]:
+    """Return each sheet's formulas by row and column. Only Excel's modern forms give them."""
+    if Path(path).suffix.lower() not in (".xlsx", ".xlsm") or not zipfile.is_zipfile(path):
+        return {}
+    import openpyxl
 
-    padded = ([*row, *[""] * (8 - len(row)), ""] for row in rows)
+    with warnings.catch_warnings(), open(path, "rb") as file:
+        warnings.simplefilter("ignore")  # of features that it would not keep
+        return {
+            sheet.title: {
+                (cell.row - 1, cell.column - 1): str(getattr(cell.value, "text", cell.value))
+                for row in sheet.iter_rows()
+                for cell in row
+                if cell.data_type == "f"
+            }
+            for sheet in openpyxl.load_workbook(file, read_only=True).worksheets
+        }
+
+
+def _without_zeros(cells: list[Cell]) -> list[Cell]:
+    """In an .xls file, a formula's text is read as 0."""
+    return [cell._replace(value="#N/A") if cell.value == 0 else cell for cell in cells]
+
+
+def _cells(sheet: str, rows: list[list], formulas: dict[tuple[int, int], str]) -> Sheet:
+    def cell(value: object, row: int, column: int) -> Cell:
+        place = f"Cell {xl_rowcol_to_cell(row, column)} of sheet '{sheet}'"
+        return Cell(value, place, formulas.get((row, column), ""))
+
+    width = max([8, *map(len, rows), *(column + 1 for _, column in formulas)])
+    padded = ([*row, *[""] * (width - len(row)), ""] for row in rows)
     return [[cell(value, r, c) for c, value in enumerate(row)] for r, row in enumerate(padded)]
 
 
@@ -89,7 +126,7 @@ def _read_base_rates(contents: Contents, rows: Sheet) -> None:
     _warn_of_unread(rows[top:], columns, len(rows[top]), "Base rate")
 
 
-def _read_table(contents: Contents, rows: Sheet) -> None:
+def _read_table(contents: Contents, rows: Sheet, shown: Callable[..., list[Cell]]) -> None:
     counts = [len({cell.text for cell in row} & _HEADINGS) for row in rows]
     part, title, *_ = [*(cell for row in rows[:20] for cell in row if cell.text), None, None]
     is_titled = title is not None and title.text.startswith(layout.TITLE)
@@ -120,14 +157,14 @@ def _read_table(contents: Contents, rows: Sheet) -> None:
         keys = [_key(*pair, groups.get(s)) for s, pair in zip(starts, pairs, strict=True)]
         for key, start, (_, second) in zip(keys, starts, pairs, strict=True):
             if start in groups:
-                check_summary(contents, second, key.levels)
+                check_summary(contents, shown([second])[0], key.levels)
         firsts, ends = (tuple(cell.place for cell in cells) for cells in zip(*pairs, strict=True))
         lines.append(Line(tuple(keys), firsts, ends, [row[column] for column in figures]))
     if not lines:
         raise ValueError(f"{header[starts[0]].place} heads a table without lines.")
     contents.add_lines(part, [names[start] for start in starts], lines)
     cells = [[*(row[start] for start in starts), row[figures[0]]] for row in body]
-    check_grid(contents, [row[grid:] for row in rows[top:]], cells)
+    check_grid(contents, [shown(row[grid:]) for row in rows[top:]], cells)
     _warn_of_unread(rows[top:], [c for cs in found.values() for c in cs], grid, "Relativity")
 
 

@@ -63,7 +63,7 @@ KINDS = {
     "exposure column": Kind("text", BASE_SHEET, "This column holds the years at risk."),
     "exposure name": Kind("text", BASE_SHEET, "The exposure's column in the training data."),
     "control": Kind("text value", BASE_SHEET, "Every price is for this value.", True),
-    "large loss": Kind("value", BASE_SHEET, "The base rate holds the cost above this cap."),
+    "large loss": Kind("value", BASE_SHEET, "For information: the base rate holds the cost above."),
     "unknown": Kind("text", BASE_SHEET, "The rule for a value that training never saw."),
     "range": Kind("text value low high", BASE_SHEET, _RANGE, True),
     "range with gaps": Kind(
@@ -91,6 +91,7 @@ KINDS = {
     "level error": Kind("value", TAIL_SHEET, "The relative standard error of the total cost."),
     "tail diagnostic": Kind("text", TAIL_SHEET, "The warning that goes with high quantiles."),
     "tail quantile": Kind("value low", TAIL_SHEET, "A numbered quantile below the tail.", True),
+    "sheet": Kind("text", BASE_SHEET, "This sheet has settings that prices need.", True),
     "file format": Kind("value", BASE_SHEET, "The version of this layout."),
 }
 

@@ -3,7 +3,9 @@
 import csv
 import json
 import re
+import sqlite3
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,12 +23,16 @@ _NOT_A_NUMBER = {
     None: (
         "LTRIM(RTRIM(LTRIM(LOWER({text}), '+-'), '0123456789'), '.0123456789')"
         " NOT IN ('', 'e', 'e+', 'e-')",
-        "RTRIM({text}, '0123456789') = {text}",
-        "{text} LIKE '%.%.%'",
-        "{number} = 0 AND LTRIM({text}, '+-.0') <> ''",
+        "RTRIM({text}, '.0123456789') = {text} OR LTRIM({text}, '+-.') = ''",
+        "{text} LIKE '%.%.%' OR SUBSTR({text}, 2, 1) IN ('+', '-')",
+        "LTRIM(LOWER({text}), '+-.') LIKE 'e%'",
+        "ABS({number}) > 1e308",
     ),
     "sqlite": ("CAST({column} AS NUMERIC) <> {column} OR ABS({number}) > 1e308",),
-    "duckdb": ("NOT COALESCE(isfinite(TRY_CAST({text} AS DOUBLE)), FALSE)",),
+    "duckdb": (
+        "NOT COALESCE(isfinite(TRY_CAST({text} AS DOUBLE)), FALSE)",
+        "contains({text}, '_')",
+    ),
     "postgresql": ("{text} !~ '^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$'",),
 }
 # A CSV import makes dates and times of these, and writes them in another form.
@@ -41,7 +47,8 @@ Branch = tuple[str, str]
 def as_sql(plan: Plan, dialect: str | None = None, table: str | None = None) -> str:
     """Return a SELECT that adds one year's prices to the rows of a table."""
     dialect = {"postgres": "postgresql"}.get(name := str(dialect).lower(), dialect and name)
-    check_choice("dialect", dialect, _NOT_A_NUMBER)
+    if dialect is not None:
+        check_choice("dialect", dialect, [*filter(None, _NOT_A_NUMBER)])
     prices = [f"expected_{MEASURE_OF[part]}" for part in plan.base_rates]
     added = [*prices, "expected_cost"] if len(prices) == 2 else prices
     _check_names([*plan.keys, *dict.fromkeys(plan.fixed.values()), *added])
@@ -122,6 +129,10 @@ def _is_missing(name: str) -> str:
 
 def _is_below(feature: Numeric, edge: float) -> str:
     test, number = f"{_number(feature.name)} < {_float(edge)}", _number(feature.name)
+    with closing(sqlite3.connect(":memory:")) as database:
+        # SQLite reads one long decimal in several thousand a little too high.
+        if database.execute(f"SELECT {_float(edge)}").fetchone()[0] > edge:
+            test = f"{number} <= {_float(np.nextafter(edge, -np.inf))}"
     if (exception := feature.exception_at(edge)) is None:
         return test
     joint = f"AND {number} <>" if exception < edge else f"OR {number} ="
@@ -169,7 +180,10 @@ def _comment(plan: Plan, dialect: str | None) -> str:
         "Multiply the count and the cost by the exposure in years.",
         "A value that cannot be interpreted gives NULL.",
         *(f"{quoted(name)} is held at {quoted(value)}." for name, value in plan.controls.items()),
-        *(f"The age {quoted(age)} is needed in whole years at the start." for age in plan.ages),
+        *(
+            f"The age {quoted(age.partition('=')[0])} is needed in whole years at the start."
+            for age in plan.ages
+        ),
     ]
     return "/* " + "\n   ".join(lines) + " */"
 

@@ -34,6 +34,7 @@ def write_workbook(plan: Plan, path: PathLike) -> None:
     by_sheet: dict[str, list[Setting]] = {}
     for setting in plan.settings:
         by_sheet.setdefault(KINDS[setting.name].sheet, []).append(setting)
+    by_sheet[BASE_SHEET][-1:-1] = [Setting("sheet", n) for n in by_sheet if n != BASE_SHEET]
     with new_workbook(path) as book:
         calculator, base = map(book.add_worksheet, (layout.CALCULATOR_SHEET, BASE_SHEET))
         _write_base_rates(book, base, plan)

@@ -88,4 +88,5 @@ def _float_forms(number: Decimal) -> Iterator[str]:
         single = np.array([value]).astype("float32").astype(float)
         for form in (value, *single[as_decimals(single) == value].tolist()):
             if Decimal(f"{form:.15g}") != number:
-                yield from (repr(form), f"{form:.15g}")
+                short = f"{form:.15g}"
+                yield from (repr(form), short, repr(float(short)))

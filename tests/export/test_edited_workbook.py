@@ -97,7 +97,8 @@ def edit(data, book):
         return sheet, None
     near = [cell.value * 1.1, cell.value + 1] if isinstance(cell.value, int | float) else []
     values = [*near * 3, None, 0, -1, 1, 2, 7, 40, "x", "1,5", "north", "severity", other.value]
-    value = data.draw(st.sampled_from([v for v in values if not str(v).startswith(("=", "<"))]))
+    values = [value for value in values if not str(value).startswith(("=", "<"))]
+    value = data.draw(st.sampled_from(values))
     cell = cell.offset(*data.draw(st.sampled_from([(0, 1), (1, 0)]))) if kind == "beside" else cell
     note(f"{sheet.title}!{cell.coordinate} = {value!r}, from {cell.value!r}")
     was, cell.value = cell.value, value
@@ -121,7 +122,7 @@ def test_a_random_edit_is_honoured_or_refused(original, tmp_path, data):
     except ValueError as error:
         names_it = cell is not None and f"{cell.coordinate} of sheet '{sheet.title}'" in str(error)
         event("refused, with the edited cell" if names_it else "refused, with a related cell")
-        if not re.search(r"Cell [A-Z]+\d+ of sheet '", str(error)):
+        if not re.search(r"[Cc]ell [A-Z]+\d+ of sheet '", str(error)):
             raise
         return
     event("read, with a warning" if warned else "read")
@@ -132,7 +133,7 @@ def test_a_random_edit_is_honoured_or_refused(original, tmp_path, data):
         is_hidden = sheet.title == "Calculator" and cell.column == 3
         assert is_hidden or str(cell.value) == str(shown).strip("\u200b")
     base = rows_of(book["Base rates"])
-    fixed = {row[1]: 1.5 for row in base if row[0] == "fixed column"}
+    fixed = {str(row[1]): 1.5 for row in base if row[0] == "fixed column"}
     X = POLICIES.assign(year=2020)
     X = X.assign(**{name: X.age for name in tariff.feature_names_in_ if name not in X} | fixed)
     if "zone" not in tariff.feature_names_in_ or X.shape[1] > 4:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import fs_keras as fsk
 
 pytestmark = [pytest.mark.xdist_group("meaning"), pytest.mark.filterwarnings("ignore:Column")]
-ZONES = ["007", "1e3", "1/2", "TRUE", "é", "=A1", "12345678901234567"]
+ZONES = ["007", "1e3", "1/2", "TRUE", "é", "NA", "=A1", "12345678901234567"]
 EDGES = [0.1 + 0.2, 2 / 3]
 SUFFIXES = pytest.mark.parametrize("suffix", ["xlsx", "csv"])
 
@@ -72,7 +72,9 @@ def test_rebalancing_an_unedited_tariff_changes_nothing(tariff, book, suffix, tm
     assert_allclose(again.rebalance(book).predict(book), tariff.predict(book), rtol=1e-8)
 
 
-@pytest.mark.parametrize(("suffix", "form"), [("xlsx", "xlsx"), ("xlsx", "ods"), ("csv", "csv")])
+@pytest.mark.parametrize(
+    ("suffix", "form"), [("xlsx", "xlsx"), ("xlsx", "ods"), ("xlsx", "xls"), ("csv", "csv")]
+)
 def test_a_file_survives_libreoffice(tariff, book, suffix, form, resaved, tmp_path):
     tariff.export(path := tmp_path / f"t.{suffix}")
     assert_same(fsk.read_tariff(resaved(path, form=form)[0]), tariff, book)
@@ -83,6 +85,40 @@ def test_an_inserted_column_does_not_drop_its_table(tariff, book, tmp_path):
     workbook = openpyxl.load_workbook(path)
     workbook["F age"].insert_cols(1), workbook["F zone"].insert_cols(3)
     workbook.save(path)
+    assert_same(fsk.read_tariff(path), tariff, book)
+
+
+@pytest.mark.parametrize(
+    ("sheet", "cell", "value"),
+    [
+        ("Calculator", "B6", "=MAX(B4*B5,150)"),
+        ("Calculator", "F4", "=0.9*'Base rates'!B2"),
+        ("Calculator", "C10", "007"),
+        ("F ratio × zone", "P5", "=E5*1.2"),
+        ("F age", "C5", "=1.1*1.2"),
+    ],
+)
+def test_a_formula_that_would_be_ignored_is_refused(tariff, sheet, cell, value, tmp_path):
+    tariff.export(path := tmp_path / "t.xlsx")
+    workbook = openpyxl.load_workbook(path)
+    workbook[sheet if sheet in workbook else "F zone × ratio"][cell] = value
+    workbook.save(path)
+    with pytest.raises(ValueError, match=f"Cell {cell} .*(sets no price|without its result)"):
+        fsk.read_tariff(path)
+
+
+def test_a_lost_sheet_of_settings_is_refused(tariff, tmp_path):
+    tariff.export(path := tmp_path / "t.xlsx")
+    workbook = openpyxl.load_workbook(path)
+    del workbook["Data"]
+    workbook.save(path)
+    with pytest.raises(ValueError, match="sheet 'Data', whose settings are gone"):
+        fsk.read_tariff(path)
+
+
+def test_the_long_table_survives_pandas(tariff, book, tmp_path):
+    tariff.export(path := tmp_path / "t.csv")
+    pd.read_csv(path).to_csv(path, index=False)
     assert_same(fsk.read_tariff(path), tariff, book)
 
 

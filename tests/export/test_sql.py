@@ -78,9 +78,13 @@ def test_the_types_of_each_import_give_the_prices(priced, engine, types, tariff,
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_what_is_no_number_gives_no_price_and_nan_is_missing(priced, engine, tariff, X):
-    words = ["NA", "1,5", "big", "inf", "1.2.3", "12abc", "-", "1e"]
-    rows = X[: len(words) + 2].assign(size=[*words, "NaN", "1.3e0"])
-    expected = [*[np.nan] * len(words), *tariff.predict(rows[-2:].assign(size=[np.nan, 1.3]))]
+    words = ["NA", "1,5", "big", "inf", "1.2.3", "12abc", "-", "1e", "+-5", "1_0", ".", "e5"]
+    numbers = ["NaN", "1.3e0", "0.000000e+00", "0E-10", "5."]
+    rows = X[: len(words) + 5].assign(size=[*words, *numbers])
+    expected = [
+        *[np.nan] * len(words),
+        *tariff.predict(rows[-5:].assign(size=[*map(float, numbers)])),
+    ]
     for dialect in (None, engine):
         assert_allclose(priced(engine, tariff, rows, dialect), expected)
 
@@ -99,6 +103,23 @@ def test_last_years_prices_or_a_lost_column_stop_the_query(priced, engine, tarif
         priced(engine, tariff, X.assign(expected_count=1))
     with pytest.raises(errors, match="zone"):
         priced(engine, tariff, X.drop(columns="zone"))
+
+
+def test_sqlite_meets_edges_and_codes_that_it_misreads(tmp_path):
+    database, decimals = sqlite3.connect(":memory:"), np.arange(1, 40_000) * 0.001237
+    values = [float(f"{x:.6f}") for x in decimals]
+    edges = [x for x in values if database.execute(f"SELECT {x}").fetchone()[0] > x][:3] or [1.0]
+    X = pd.DataFrame(
+        {
+            "ratio": [0, *edges] * 40,
+            "code": np.repeat([-999999999.9999999, 1.5], 20 * len(edges) + 20),
+        }
+    )
+    tariff = fsk.Tariff(teacher=None, bands={"ratio": edges}, categorical=["code"])
+    tariff.fit(X, np.arange(len(X)) % 4 + np.arange(len(X)) // 9).export(tmp_path / "t.sql")
+    X.to_sql("policies", database)
+    found = pd.read_sql((tmp_path / "t.sql").read_text(), database).expected_count
+    assert_allclose(found, tariff.predict(X))
 
 
 def test_duckdb_keeps_the_order_of_a_large_table(tariff, X, tmp_path):

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from copy import copy
 
 import numpy as np
 import openpyxl
@@ -52,11 +53,31 @@ def test_a_broken_query_and_a_broken_calculator_fail(tariff, tmp_path, resaved):
         assert fsk.verify_export(path, tariff, X).largest_difference == np.inf
     tariff.export(path := tmp_path / "t.xlsx")
     workbook = openpyxl.load_workbook(path)
-    workbook["Calculator"]["B6"] = "=B4*B5*1.01"
+    workbook["Calculator"]["B6"] = "=B5*B5"
     workbook.save(path)
     with pytest.warns(fsk.PricingWarning, match="DOES NOT give"):
         differences = fsk.verify_export(path, tariff, X).engines.largest_difference
-    assert differences.to_dict() == pytest.approx({"read_tariff": 0, "LibreOffice": 0.01})
+    assert differences["read_tariff"] < 1e-12 < 0.01 < differences["LibreOffice"]
+
+
+@pytest.mark.parametrize("name", ["t.sql", "t.csv", "t.keras"])
+def test_a_file_that_prices_what_the_model_refuses_fails(tariff, name, tmp_path):
+    strict, options = (
+        copy(tariff).set_params(unknown="strict"),
+        {"dialect": "sqlite"} if "sql" in name else {},
+    )
+    strict.export(tmp_path / name, **options)
+    assert fsk.verify_export(tmp_path / name, strict, X)
+    tariff.export(tmp_path / name, **options)
+    with pytest.warns(fsk.PricingWarning, match="DOES NOT give"):
+        assert not fsk.verify_export(tmp_path / name, strict, X)
+
+
+def test_a_query_without_its_guards_fails(tariff, tmp_path):
+    tariff.export(path := tmp_path / "t.sql", dialect="sqlite")
+    path.write_text(path.read_text().replace("THEN NULL", "THEN 1e0"))
+    with pytest.warns(fsk.PricingWarning, match="DOES NOT give"):
+        assert set(fsk.verify_export(path, tariff, X).mismatches.age) == {"NA", "1,5"}
 
 
 def test_a_file_without_an_engine_does_not_pass(tariff, tmp_path, monkeypatch):

@@ -18,10 +18,10 @@ from fs_keras._common import Array
 from fs_keras.export import _workbook_layout as layout
 from fs_keras.export._read_tariff import WORKBOOK_SUFFIXES
 from fs_keras.export.verification._databases import DATABASES, NotInstalled
-from fs_keras.export.verification._probes import unseen_number
+from fs_keras.export.verification._probes import in_tables, unseen_number
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.models.core._fitted import Fitted
-from fs_keras.portfolio._schema import Factor
+from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._spellings import number_in
 from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals, level_labels
 
@@ -47,6 +47,13 @@ class Exported:
     @property
     def is_network(self) -> bool:
         return self.tables is None and self.path.suffix.lower() != ".sql"
+
+    @property
+    def guarded(self) -> list[Feature]:
+        """The features for which the file must give no price where the model refuses one."""
+        if self.tables is not None:
+            return []  # its setting `unknown` is compared
+        return self.fit.features if self.is_network else in_tables(self.fit)
 
     def engines(self) -> dict[str, Engine]:
         match self.path.suffix.lower():

@@ -56,6 +56,21 @@ def probes(fit: Fitted, others: Sequence[Fitted] = ()) -> pd.DataFrame:
     return frame.drop_duplicates(ignore_index=True) if free else frame
 
 
+def unreadable(probes: pd.DataFrame, fit: Fitted, features: Sequence[Feature]) -> pd.DataFrame:
+    """Return the typical policy as text, with one number at a time that can have no price."""
+    numbers = [feature.name for feature in features if not isinstance(feature, Factor)]
+    changes = [*product(numbers, ("NA", "1,5")), *product(fit.roles.offset_columns, ("0", "-1"))]
+    typical = as_stored(probes[:1], fit.features).astype(dict.fromkeys(numbers, str))
+    rows = [typical.assign(**{name: text}) for name, text in changes]
+    return pd.concat(rows or [typical[:0]], ignore_index=True)
+
+
+def in_tables(fit: Fitted) -> list[Feature]:
+    """Return the features that a tariff's prices depend on."""
+    names = {fit.trained_features[b.column].name for t in _tables(fit) for b in t.bandings}
+    return [f for f in fit.features if f.name in names or f.name in fit.roles.offset_columns]
+
+
 def unseen_number(factor: Factor) -> int:
     """Return a number that is no level of a factor."""
     return next(n for n in range(2, len(factor.levels) + 3) if factor.position(str(n)) < 0)

@@ -12,12 +12,13 @@ from fs_keras._progress import progress
 from fs_keras._read_options import Reading
 from fs_keras._warnings import PricingWarning, deferred_warnings, warn
 from fs_keras.export._read_tariff import WORKBOOK_SUFFIXES, read_tariff
+from fs_keras.export._settings import TAIL_PARAMETERS
 from fs_keras.export.verification._databases import NotInstalled
 from fs_keras.export.verification._engines import NETWORK_YEARS, Engine, Exported
-from fs_keras.export.verification._probes import as_stored, probes
-from fs_keras.models import FrequencySeverityModel
+from fs_keras.export.verification._probes import as_stored, probes, unreadable
+from fs_keras.models import FrequencySeverityModel, Tariff
 from fs_keras.models.core._base import fitted
-from fs_keras.models.core._fitted import Fitted, Policies
+from fs_keras.models.core._fitted import Policies
 from fs_keras.portfolio._schema import refused_rows
 
 # Networks compute in single precision. A spreadsheet may save a CSV file with ten digits.
@@ -55,7 +56,7 @@ class ExportCheck:
 
     @property
     def largest_difference(self) -> float:
-        """The largest |exported / model − 1|. It is infinite where the file gave no price."""
+        """The largest |exported / model − 1|. It is infinite where only one gave a price."""
         return float(self.engines.largest_difference.max())
 
     def __bool__(self) -> bool:
@@ -66,16 +67,14 @@ class ExportCheck:
             lines = [f"'{self.path}' was NOT verified, because no engine for it is installed."]
         else:
             verb = "gives" if self else "DOES NOT give"
-            lines = [
-                f"'{self.path}' {verb} the model's prices. The largest relative difference is "
-                f"{largest:.2g}, and {self.tolerance:g} is allowed."
-            ]
+            size = f"The largest relative difference is {largest:.2g}"
+            size += f", and {self.tolerance:g} is allowed."
+            lines = [" ".join([f"'{self.path}' {verb} the model's prices.", *self.faults, size])]
         for name, rows, difference, mismatches, note in self.engines.itertuples():
             found = f"{counted(rows, 'policy', 'policies')}, {mismatches:,} with another price."
             lines.append(
                 f"  {name}: {note or f'{found} The largest difference is {difference:.2g}.'}"
             )
-        lines += [f"  {fault}" for fault in self.faults]
         if len(self.mismatches):
             worst = self.mismatches.head(5).astype(object).T.map(_shown).to_string()
             lines += ["", "The largest differences:", worst]
@@ -106,17 +105,23 @@ def verify_export(path: PathLike, model: FrequencySeverityModel, X: Policies) ->
     fit, file = fitted(model), Path(path)
     if not file.exists():
         raise FileNotFoundError(f"There is no file '{path}'. Write it with `export` first.")
-    is_tables = file.suffix.lower() in (".csv", *WORKBOOK_SUFFIXES)
-    exported = Exported(file, fit, fitted(read_tariff(file)) if is_tables else None)
+    tables = read_tariff(file) if file.suffix.lower() in (".csv", *WORKBOOK_SUFFIXES) else None
+    exported = Exported(file, fit, fitted(tables) if tables else None)
     tolerance = _NETWORK_TOLERANCE if exported.is_network else _TABLE_TOLERANCE
     rows, made_up = fit.frame(X), probes(fit, [exported.tables] if exported.tables else [])
     with deferred_warnings():  # the probes are meant to be unusual
         years, lenient = NETWORK_YEARS if exported.is_network else 1.0, replace(fit, unknown="warn")
-        cases = [
-            _Case(prices, as_stored(frame, fit.features), _refused(fit, frame), labels)
-            for frame, labels in ((rows, rows.index), (made_up, pd.Index(["probe"] * len(made_up))))
-            for prices in [lenient.prices(frame, years)]
-        ]
+        cases, probe = [], pd.Index(["probe"] * len(made_up))
+        for frame, labels in ((rows, rows.index), (made_up, probe)):
+            policies, prices = as_stored(frame, fit.features), lenient.prices(frame, years)
+            may, must = (
+                refused_rows(frame, features, fit.unknown, fit.unbounded)
+                for features in (fit.features, exported.guarded)
+            )
+            cases.append(_Case(prices, policies, may, must, labels))
+        if file.suffix.lower() == ".sql" and len(bad := unreadable(made_up, fit, exported.guarded)):
+            blank, every = cases[1].prices.iloc[[0] * len(bad)] * np.nan, np.ones(len(bad), bool)
+            cases.append(_Case(blank, bad, every, every, pd.Index(["probe"] * len(bad))))
         results = {}
         for name, engine in exported.engines().items():
             with progress(f"Running the export in {name}"):
@@ -126,7 +131,7 @@ def verify_export(path: PathLike, model: FrequencySeverityModel, X: Policies) ->
     found = {name: differing for name, (_, differing) in results.items() if len(differing)}
     mismatches = pd.concat(found or {"": pd.DataFrame(columns=["(difference)"])})
     mismatches = mismatches.sort_values("(difference)", ascending=False, kind="stable")
-    check = ExportCheck(str(path), tolerance, engines, mismatches, _faults(fit, exported.tables))
+    check = ExportCheck(str(path), tolerance, engines, mismatches, _faults(model, tables))
     if not check:
         warn(repr(check).partition("\n\n")[0], PricingWarning)
     return check
@@ -134,11 +139,12 @@ def verify_export(path: PathLike, model: FrequencySeverityModel, X: Policies) ->
 
 @dataclass(frozen=True, eq=False)
 class _Case:
-    """Policies with the model's prices, those that the model refuses, and their names."""
+    """Policies with the model's prices, those that may and that must get none, and their names."""
 
     prices: pd.DataFrame
     policies: pd.DataFrame
     is_refused: Array
+    needs_no_price: Array
     labels: pd.Index
 
     def compared(self, exported: pd.DataFrame) -> pd.DataFrame:
@@ -148,6 +154,8 @@ class _Case:
             difference = np.where(ours == theirs, 0, np.abs(theirs / ours - 1))
         no_price = np.where(self.is_refused[at], 0, np.inf)[:, None]
         difference = np.where(np.isnan(difference), no_price, difference)
+        is_unguarded = self.needs_no_price[at] & ~np.isnan(theirs[:, -1])
+        difference[is_unguarded], ours = np.inf, np.where(is_unguarded[:, None], np.nan, ours)
         figures = {
             f"(model's {measures[-1]})": ours[:, -1],
             f"(exported {measures[-1]})": theirs[:, -1],
@@ -158,10 +166,6 @@ class _Case:
 
 def _shown(value: object) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
-
-
-def _refused(fit: Fitted, frame: pd.DataFrame) -> Array:
-    return refused_rows(frame, fit.features, fit.unknown, fit.unbounded)
 
 
 def _run(engine: Engine, cases: list[_Case], tolerance: float) -> tuple[tuple, pd.DataFrame]:
@@ -179,13 +183,23 @@ def _run(engine: Engine, cases: list[_Case], tolerance: float) -> tuple[tuple, p
     return summary, pd.concat([table for table in differing if len(table)] or differing[:1])
 
 
-def _faults(fit: Fitted, tables: Fitted | None) -> list[str]:
-    """Compare how the two read a policy file, which prices of a frame do not show."""
-    if tables is None:
-        return []
-    ours, theirs = (vars((f.source and f.source.reading) or Reading()) for f in (fit, tables))
+def _faults(model: FrequencySeverityModel, tables: Tariff | None) -> list[str]:
+    """Compare what the prices of a frame do not show, such as how a policy file is read."""
+
+    def facts(model: FrequencySeverityModel) -> dict[str, object]:
+        fit = fitted(model)
+        reading, tail = (fit.source and fit.source.reading) or Reading(), fit.trained.tails.sizes
+        numbers = {
+            f"tail {name}": getattr(tail, name, None) for name in (*TAIL_PARAMETERS, "limit")
+        }
+        numbers["large_loss"] = None if model.large_loss == np.inf else model.large_loss
+        rounded = {name: x and float(f"{x:.7g}") for name, x in numbers.items()}
+        options = ("exposure_unit", "start", "end", "covers_end", "age")
+        return {n: getattr(reading, n) for n in options} | rounded | {"unknown": fit.unknown}
+
+    ours, theirs = facts(model), facts(tables or model)
     return [
-        f"The file's {option} is {theirs[option]!r}, but the model's is {ours[option]!r}."
-        for option in ("exposure_unit", "start", "end", "covers_end", "age")
-        if ours[option] != theirs[option]
+        f"The file's {name} is {theirs[name]!r}, but the model's is {ours[name]!r}."
+        for name in ours
+        if ours[name] != theirs[name]
     ]

@@ -202,7 +202,7 @@ class FrequencySeverityModel(RegressorMixin, Settings):
 
         Its outputs are "count" and, if amounts were fitted, "severity" and "cost". A missing value
         is NaN among floats, -2**63 among integers and "" in text. The model never warns, and gives
-        NaN where `predict` would raise an error. `model.input` has the type of each column.
+        NaN for a level or a number that `predict` would refuse. `model.input` has the types.
 
         With `part`, it is that part alone, compiled with its likelihood so that it can be trained
         further. "severity" then takes "count" in place of "exposure".

@@ -136,7 +136,8 @@ class Tariff(FrequencySeverityModel):
     ) -> Self:
         """Set the base rates so that these policies' predicted counts and costs equal their claims.
 
-        The relativities stay, and each cell's experience becomes that of these policies.
+        The relativities stay, and each cell's experience becomes that of these policies. Each
+        policy counts at its own value of a control, so prices at the held value have another total.
         """
         fit, inputs = fitted(self), FitInputs.of(X, y, exposure, None)
         frame, features = fit.frame(X), self._features
