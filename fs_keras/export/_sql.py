@@ -17,6 +17,7 @@ from fs_keras.portfolio._schema import Factor, Numeric
 from fs_keras.portfolio._spellings import AMBIGUOUS, numeral_key
 from fs_keras.portfolio._values import MISSING_LEVEL
 
+_NUMERAL = "^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$"
 # Ways of saying that a column, which is {text} as text and {number} as a float, holds no number.
 # SQLite reads "NA" as 0 and "1,5" as 1, and the only tests that all three engines share are trims.
 _NOT_A_NUMBER = {
@@ -29,11 +30,8 @@ _NOT_A_NUMBER = {
         "ABS({number}) > 1e308",
     ),
     "sqlite": ("CAST({column} AS NUMERIC) <> {column} OR ABS({number}) > 1e308",),
-    "duckdb": (
-        "NOT COALESCE(isfinite(TRY_CAST({text} AS DOUBLE)), FALSE)",
-        "contains({text}, '_')",
-    ),
-    "postgresql": ("{text} !~ '^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$'",),
+    "duckdb": (f"NOT regexp_matches({{text}}, '{_NUMERAL}')", "isinf({number})"),
+    "postgresql": (f"{{text}} !~ '{_NUMERAL}'",),
 }
 # A CSV import makes dates and times of these, and writes them in another form.
 _LOCAL_DATE_OR_TIME = re.compile(
