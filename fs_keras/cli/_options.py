@@ -93,11 +93,11 @@ class ListsModels(TyperCommand):
     """A command whose help names the models. They are imported only if that help is shown."""
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
-        from fs_keras.models.core._catalogue import MODELS
+        from fs_keras.models.core._catalogue import MODELS, NETWORKS
 
         for option in self.params:
             if "{models}" in (text := getattr(option, "help", None) or ""):
-                vars(option)["help"] = text.format(models=", ".join(MODELS))
+                vars(option)["help"] = text.format(models=", ".join(MODELS | NETWORKS))
         super().format_help(ctx, formatter)
 
 

@@ -33,6 +33,7 @@ from fs_keras.nn._losses import (
     ZeroInflatedPoissonLoss,
 )
 from fs_keras.nn._ramp_encoding import RampEncoding
+from fs_keras.nn._tokens import FeatureLayout, feature_tokens, learned_tokens
 from fs_keras.nn._train import train
 from fs_keras.nn.builders._dense import (
     build_ann,
@@ -44,6 +45,9 @@ from fs_keras.nn.builders._dense import (
 from fs_keras.nn.builders._fused_net import build_fused_net
 from fs_keras.nn.builders._shared_trunk import build_shared_trunk
 from fs_keras.nn.builders._sparse_two_part import build_sparse_two_part
+from fs_keras.nn.networks._credibility_transformer import credibility_transformer
+from fs_keras.nn.networks._local_glm_net import local_glm_net
+from fs_keras.nn.networks._pairwise_interaction_net import pairwise_interaction_net
 
 __all__ = [
     "AbsoluteErrorLoss",
@@ -51,6 +55,7 @@ __all__ = [
     "Dependence",
     "Dispersion",
     "FeatureEncoding",
+    "FeatureLayout",
     "GammaLoss",
     "GroupLasso",
     "InverseGaussianLoss",
@@ -72,7 +77,12 @@ __all__ = [
     "build_neurfs",
     "build_shared_trunk",
     "build_sparse_two_part",
+    "credibility_transformer",
+    "feature_tokens",
     "frequency_output",
+    "learned_tokens",
+    "local_glm_net",
+    "pairwise_interaction_net",
     "severity_output",
     "train",
 ]

@@ -148,7 +148,20 @@ def supports_xla(model: keras.Model) -> bool:
         has_gpu = is_apple and sys.modules["tensorflow"].config.list_physical_devices("GPU")
         if has_gpu or is_op_determinism_enabled():
             return False
-    return all(layer.supports_jit for layer in model._flatten_layers())
+    return all(layer.supports_jit for layer in every_layer(model))
+
+
+def every_layer(layer: keras.layers.Layer) -> list[keras.layers.Layer]:
+    """Return a layer and all those inside it. Only a model lists them in public."""
+    layers, seen = [layer], {id(layer)}
+    for outer in layers:
+        for value in (*vars(outer).values(), getattr(outer, "layers", [])):
+            members = value.values() if isinstance(value, dict) else value
+            for inner in members if isinstance(value, list | tuple | dict) else [value]:
+                if isinstance(inner, keras.layers.Layer) and id(inner) not in seen:
+                    layers.append(inner)
+                    seen.add(id(inner))
+    return layers
 
 
 def jit(function: Callable[..., Any], xla: bool = True) -> Callable[..., Any]:

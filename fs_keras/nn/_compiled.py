@@ -5,7 +5,9 @@ and can run in threads of their own.
 """
 
 import math
+import weakref
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +70,26 @@ def write_weights(model: keras.Model, weights: Weights) -> None:
         variable.assign(value)
 
 
+def constrained(model: keras.Model, weights: Weights) -> Weights:
+    """Return the weights within their variables' constraints."""
+    trainable = [
+        np.asarray(v.constraint(ops.convert_to_tensor(value))) if v.constraint else value
+        for v, value in zip(model.trainable_variables, weights.trainable, strict=True)
+    ]
+    return Weights(trainable, weights.fixed)
+
+
+def shared_parameters(model: keras.Model, weights: Weights) -> dict[str, float]:
+    """Read π, γ, φ and the like, by the names of their layers."""
+    variables = model.trainable_variables + model.non_trainable_variables
+    values = dict(zip(map(id, variables), [*weights[0], *weights[1]], strict=True))
+    return {
+        layer.name: layer._from_weights(*(np.asarray(values[id(v)]) for v in layer.weights))
+        for layer in model.layers
+        if isinstance(layer, SharedParameter) and not isinstance(layer, Level)
+    }
+
+
 def tensors(structure: Any) -> Any:
     """Convert every array in a nested structure."""
     return keras.tree.map_structure(ops.convert_to_tensor, structure)
@@ -91,7 +113,7 @@ class CompiledModel:
         xla = supports_xla(model)
         self.run_epoch = jit(self._run_epoch, xla)
         self._forward = jit(self._forward_blocks if xla else self._forward_whole, xla)
-        self._monitored_loss = jit(self.monitored.call, xla)
+        self._monitored_loss = jit(partial(_by_row, self.monitored), xla)
 
     @property
     def penalised(self) -> int:
@@ -138,30 +160,6 @@ class CompiledModel:
             losses[part] = np.asarray(values)[: part.stop - part.start]
         return losses
 
-    def layer_output(
-        self, weights: tuple[list[Any], list[Any]], name: str, features: Array
-    ) -> Array:
-        """Return the output of a layer that depends on the first input alone."""
-        inner = keras.Model(self.model.inputs[0], self.model.get_layer(name).output)
-        values = self._by_variable(weights)
-        variables = (inner.trainable_variables, inner.non_trainable_variables)
-        state = tensors([[values[id(variable)] for variable in group] for group in variables])
-        parts = chunks(max(len(features), 1), _MOST_CALL_ROWS)
-        return np.concatenate([inner.stateless_call(*state, features[part])[0] for part in parts])
-
-    def shared_parameters(self, weights: Weights) -> dict[str, float]:
-        """Read π, γ, φ and the like, by the names of their layers."""
-        values = self._by_variable(weights)
-        return {
-            layer.name: layer._from_weights(*(np.asarray(values[id(v)]) for v in layer.weights))
-            for layer in self.model.layers
-            if isinstance(layer, SharedParameter) and not isinstance(layer, Level)
-        }
-
-    def _by_variable(self, weights: tuple[list[Any], list[Any]]) -> dict[int, Any]:
-        variables = self.model.trainable_variables + self.model.non_trainable_variables
-        return dict(zip(map(id, variables), [*weights[0], *weights[1]], strict=True))
-
     def _call(self, weights: Weights, inputs: list[Tensor], training: bool) -> tuple[Tensor, Any]:
         structured = keras.tree.pack_sequence_as(self.model.input, inputs)
         return self.model.stateless_call(*weights, structured, training=training)
@@ -193,7 +191,7 @@ class CompiledModel:
 
             def objective(trainable: list[Tensor]) -> tuple[Tensor, Any]:
                 output, fixed = self._call(Weights(trainable, state.weights.fixed), inputs, True)
-                loss = ops.mean(self.loss.call(target, output) * plan.row_weights[index])
+                loss = ops.mean(_by_row(self.loss, target, output) * plan.row_weights[index])
                 return loss + self._smooth_penalties(trainable), (loss, fixed)
 
             (_, (loss, fixed)), gradients = value_and_gradient(objective, state.weights.trainable)
@@ -245,6 +243,23 @@ class CompiledModel:
             new.momentum.append(momentum)
             new.velocity.append(velocity)
         return new
+
+
+_compiled: weakref.WeakKeyDictionary[Any, tuple[Any, CompiledModel]] = weakref.WeakKeyDictionary()
+
+
+def compile_once(model: keras.Model) -> CompiledModel:
+    """Reuse a model's functions until it is compiled anew, or other weights become trainable."""
+    # Each `compile` makes a new tracker of the loss.
+    signature = (model.metrics[:1], [id(v) for v in model.trainable_variables])
+    if model not in _compiled or _compiled[model][0] != signature:
+        _compiled[model] = (signature, CompiledModel(weakref.proxy(model)))
+    return _compiled[model][1]
+
+
+def _by_row(loss: keras.losses.Loss, target: Tensor, output: Tensor) -> Tensor:
+    losses = loss.call(target, output)
+    return losses if len(losses.shape) == 1 else ops.mean(losses, axis=1)
 
 
 def padded(values: Array, rows: int) -> Tensor:

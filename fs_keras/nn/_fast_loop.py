@@ -18,8 +18,10 @@ from fs_keras.nn._compiled import (
     Weights,
     arrays,
     padded,
+    shared_parameters,
     tensors,
 )
+from fs_keras.nn._history import History, check_finite
 
 _SMALLEST_CAPACITY = 2**14
 
@@ -86,6 +88,9 @@ class Trainer:
     def row_losses(self, weights: Weights, rows: Array) -> Array:
         return self.model.row_losses(weights, [x[rows] for x in self.inputs], self.target[rows])
 
+    def validation_loss(self, weights: Weights, rows: Array) -> float:
+        return float(self.row_losses(weights, rows).mean())
+
     def fit(
         self,
         start: Weights,
@@ -97,30 +102,22 @@ class Trainer:
         callback_list: "CallbackList | None" = None,
     ) -> tuple[Weights, pd.DataFrame]:
         """Train from `start`, and return the weights with a history whose epoch 0 is the start."""
-        history: list[dict[str, float]] = []
-        validates = validation is not None and len(validation) > 0
-        best, best_epoch, best_loss = start, 0, math.inf
+        history = History(schedule.patience)
         if callback_list is not None:
             callback_list.begin(start, schedule.epochs, schedule.learning_rate)
         rate_of = callback_list.before_epoch if callback_list else lambda _: schedule.learning_rate
         for epoch, (weights, loss) in enumerate(self._epochs(start, schedule, rng, rows, rate_of)):
             record = {"loss": loss}
-            if validation is not None and validates:
-                record["validation_loss"] = float(self.row_losses(weights, validation).mean())
-            history.append(record | self.model.shared_parameters(weights))
+            if validation is not None and len(validation):
+                record["validation_loss"] = self.validation_loss(weights, validation)
+            stops = history.add(weights, record | shared_parameters(self.model.model, weights))
             if callback_list is not None and epoch:
                 callback_list.after_epoch(epoch - 1, weights, record)
-            if not validates or schedule.patience is None:
-                best = weights
-            elif record["validation_loss"] < best_loss:
-                best, best_epoch, best_loss = weights, epoch, record["validation_loss"]
-            elif epoch - best_epoch >= schedule.patience:
-                break
-            if callback_list is not None and callback_list.wants_to_stop:
+            if stops or (callback_list is not None and callback_list.wants_to_stop):
                 break
             on_epoch()
-        best = best if callback_list is None else callback_list.end(best)
-        return arrays(best), pd.DataFrame(history).rename_axis("epoch")
+        best = history.best if callback_list is None else callback_list.end(history.best)
+        return arrays(best), history.frame()
 
     def paced(self, schedule: Schedule, rows: Array, steps: int) -> tuple[Schedule, Array]:
         """Return the schedule and the rows with which `fit` makes about `steps` steps."""
@@ -137,9 +134,8 @@ class Trainer:
         rate_of: Callable[[int], float],
     ) -> Iterator[tuple[Weights, float]]:
         weights = tensors(Weights(*start))
+        state = self._first_state(weights)
         yield weights, math.nan
-        zeros = [ops.zeros_like(value) for value in weights.trainable]
-        state = AdamState(weights, weights.trainable, zeros, zeros, ops.zeros((), "float32"))
         chance, phase = self.chance[rows], rng.random(len(rows), dtype="float32")
         for epoch in range(schedule.epochs):
             stop_if_abandoned()
@@ -149,10 +145,20 @@ class Trainer:
             drawn = phase >= 1
             phase -= drawn
             plan = self._plan(rng.permutation(rows[drawn]), len(rows), schedule, epoch, rate)
-            state, loss = self.model.run_epoch(state, self._data, plan)
+            state, loss = self._run_epoch(state, plan)
             check_finite(loss, state.average, epoch, rate)
             trainable = state.average if schedule.average else state.weights.trainable
             yield Weights(trainable, state.weights.fixed), float(loss)
+
+    def _first_state(self, weights: Weights) -> AdamState:
+        zeros = [ops.zeros_like(value) for value in weights.trainable]
+        return AdamState(weights, weights.trainable, zeros, zeros, ops.zeros((), "float32"))
+
+    def _run_epoch(self, state: AdamState, plan: EpochPlan) -> tuple[AdamState, Tensor]:
+        return self.model.run_epoch(state, self._data, plan)
+
+    def _row_weights(self, batches: Array, drawn: int, all_rows: int) -> Array:
+        return drawn / all_rows / self.chance[batches]
 
     def _plan(
         self, order: Array, all_rows: int, schedule: Schedule, epoch: int, rate: float
@@ -162,7 +168,7 @@ class Trainer:
         rows, row_weights = np.zeros((slots, size), "int32"), np.zeros((slots, size), "float32")
         # The last batch is filled from the first, so that every batch has the same shape.
         rows[:steps] = np.resize(order, (steps, size))
-        row_weights[:steps] = len(order) / all_rows / self.chance[rows[:steps]]
+        row_weights[:steps] = self._row_weights(rows[:steps], len(order), all_rows)
         elapsed = (epoch + np.arange(slots) / steps) / schedule.epochs
         decay = (1 + np.cos(np.pi * elapsed)) / 2 if schedule.anneal else np.ones(slots)
         settings = (
@@ -178,15 +184,6 @@ class Trainer:
         )
         floats = (np.asarray(setting, "float32") for setting in settings)
         return tensors(EpochPlan(np.int32(steps), rows, row_weights, *floats))
-
-
-def check_finite(loss: float, weights: list[Tensor], epoch: int, learning_rate: float) -> None:
-    """Refuse to go on from an epoch that has diverged."""
-    if not (math.isfinite(loss) and all(np.isfinite(values).all() for values in weights)):
-        raise RuntimeError(
-            f"Training diverged in epoch {epoch + 1}: the loss or a weight is not finite. "
-            f"Lower `learning_rate`, which is {learning_rate:g}."
-        )
 
 
 def _round_up(rows: int) -> int:

@@ -1,5 +1,6 @@
 """The group lasso, and the proximal step that makes its weights exactly zero."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -135,7 +136,7 @@ class ProximalAdam(keras.optimizers.Adam):
             super().update_step(gradient, variable, learning_rate)
             return
         gradient = ops.convert_to_tensor(gradient, sparse=False) - penalty._gradient(variable)
-        momentum, velocity = self._momentums[index], self._velocities[index]
+        momentum, velocity = (moments[index] for moments in adam_moments(self))
         self.assign_add(momentum, (gradient - momentum) * (1 - self.beta_1))
         self.assign_add(velocity, (ops.square(gradient) - velocity) * (1 - self.beta_2))
         steps = ops.cast(self.iterations + 1, variable.dtype)
@@ -147,6 +148,18 @@ class ProximalAdam(keras.optimizers.Adam):
             penalty.strength,
         )
         self.assign(variable, stepped)
+
+
+def adam_moments(optimizer: keras.optimizers.Adam) -> list[list[Any]]:
+    """Return the momentum of each weight, and its velocity."""
+    return [
+        [
+            variable
+            for variable in optimizer.variables
+            if re.search(rf"{name}(_\d+)?$", variable.name)
+        ]
+        for name in ("momentum", "velocity")
+    ]
 
 
 def _root(squares: Tensor) -> Tensor:

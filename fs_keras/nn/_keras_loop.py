@@ -1,113 +1,148 @@
-"""Training through `Model.fit`, for whatever the compiled loop would not do as Keras does."""
+"""Training through `Model.fit`, for whatever the fast loop is not known to handle."""
 
-import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
-from fs_keras.nn._backend import keras, single_precision, supports_xla
-from fs_keras.nn._compiled import CompiledModel, Weights, read_weights, write_weights
-from fs_keras.nn._fast_loop import Schedule, Trainer, check_finite
+from fs_keras._threads import stop_if_abandoned
+from fs_keras.nn._backend import keras, ops, single_precision
+from fs_keras.nn._callbacks import CallbackList, Callbacks
+from fs_keras.nn._compiled import Weights, read_weights, shared_parameters, write_weights
+from fs_keras.nn._fast_loop import Schedule, Trainer
 from fs_keras.nn._group_lasso import ProximalAdam
+from fs_keras.nn._history import History, check_finite
 
-_HONOURED = ("name", "learning_rate", "beta_1", "beta_2", "epsilon", "ema_momentum")
+# The inputs, the target and perhaps the weights, each an array or a structure of arrays.
+Data = tuple[Any, ...]
+_VALIDATION_BATCH = 4096
 
 
-def fast_loop_obstacle(model: keras.Model, example: Sequence[Array]) -> str | None:
-    """Name the first thing about a compiled model that only `Model.fit` honours."""
-    optimizer = model.optimizer
-    if type(optimizer) not in (keras.optimizers.Adam, ProximalAdam):
-        return f"the optimizer {type(optimizer).__name__}"
-    settings = optimizer.get_config()
-    if callable(optimizer._learning_rate):
-        return "a learning-rate schedule"
-    if name := next((n for n, value in settings.items() if value and n not in _HONOURED), None):
-        return f"the optimizer's {name}"
-    if model.get_compile_config().get("loss_weights") is not None:
-        return "loss_weights"
-    if model.loss.reduction not in ("sum_over_batch_size", "mean"):
-        return f"the reduction '{model.loss.reduction}'"
-    if any(layer.compute_dtype != "float32" for layer in model._flatten_layers()):
-        return "a precision other than float32"
-    if not supports_xla(model) and keras.backend.backend() == "jax":
-        return "a layer that XLA cannot compile"
-    structured = keras.tree.pack_sequence_as(model.input, list(example))
-    *_, losses = model.stateless_call(
-        *read_weights(model), structured, training=True, return_losses=True
-    )
-    if len(losses) > sum(v.regularizer is not None for v in model.trainable_variables):
-        return "add_loss or an activity regularizer"
-    return None
+def rows_of(data: Any, rows: Array | slice) -> Any:
+    """Return these rows of every array in a structure."""
+
+    def take(values: Array) -> Any:
+        return ops.convert_to_tensor(values[rows]) if values.dtype.kind in "OUS" else values[rows]
+
+    return keras.tree.map_structure(take, data)
+
+
+def fit_with_keras(
+    model: keras.Model,
+    training: Data,
+    validation: Data | None,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    on_epoch: Callable[[], None],
+    callbacks: Callbacks = (),
+    monitor: Callable[[Weights], float] | None = None,
+) -> tuple[Weights, pd.DataFrame]:
+    """Run one `fit` with the model's own optimizer. `monitor` replaces its validation loss."""
+    held = validation and _Batches(validation, max(schedule.batch_size, _VALIDATION_BATCH))
+    start = model.evaluate(held, verbose=0, return_dict=True) if held and not monitor else {}
+    recorder = _Recorder(schedule.patience if held else None, on_epoch, monitor)
+    recorder.set_model(model)
+    recorder.record({"loss": math.nan} | {f"val_{name}": x for name, x in start.items()})
+    if schedule.epochs:
+        batches = _Batches(training, schedule.batch_size, rng)
+        settings = {"callbacks": [recorder, *callbacks], "shuffle": False, "verbose": 0}
+        model.fit(batches, validation_data=held, epochs=schedule.epochs, **settings)
+    return read_weights(model), recorder.history.frame()
+
+
+class _Batches(keras.utils.PyDataset):
+    """Shuffles with our generator, where Keras would draw from the backend's global one."""
+
+    def __init__(self, data: Data, size: int, rng: np.random.Generator | None = None) -> None:
+        super().__init__()
+        self._data, self._size, self._rng = data, size, rng
+        self._order = np.arange(len(keras.tree.flatten(data)[0]))
+        self.on_epoch_end()
+
+    def __len__(self) -> int:
+        return math.ceil(len(self._order) / self._size)
+
+    def __getitem__(self, batch: int) -> Data:
+        rows = rows_of(self._data, self._order[batch * self._size : (batch + 1) * self._size])
+        return keras.tree.lists_to_tuples(rows)
+
+    def on_epoch_end(self) -> None:
+        if self._rng is not None:
+            self._order = self._rng.permutation(len(self._order))
+
+
+class _Recorder(keras.callbacks.Callback):
+    def __init__(
+        self,
+        patience: int | None,
+        on_epoch: Callable[[], None],
+        monitor: Callable[[Weights], float] | None,
+    ) -> None:
+        super().__init__()
+        self.history, self._restores = History(patience), patience is not None
+        self._on_epoch, self._monitor = on_epoch, monitor
+
+    def record(self, logs: dict[str, float]) -> bool:
+        weights = read_weights(self.model)
+        record = {name.replace("val_", "validation_", 1): float(x) for name, x in logs.items()}
+        if self._monitor is not None:
+            record["validation_loss"] = self._monitor(weights)
+        elif "validation_loss" in record:
+            penalised = [v for v in self.model.trainable_variables if v.regularizer]
+            record["validation_loss"] -= sum(float(v.regularizer(v)) for v in penalised)
+        return self.history.add(weights, record | shared_parameters(self.model, weights))
+
+    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        stop_if_abandoned()
+        rate = float(self.model.optimizer.learning_rate)
+        check_finite(logs.get("loss", 0), read_weights(self.model).trainable, epoch, rate)
+        if self.record(logs):
+            self.model.stop_training = True
+        self._on_epoch()
+
+    def on_train_end(self, logs: Any = None) -> None:
+        if self._restores:
+            write_weights(self.model, self.history.best)
 
 
 class KerasTrainer(Trainer):
-    """A `Trainer` whose epochs are those of the model's own `fit`, with its own optimizer."""
+    """For an estimator: each run is the `fit` of a new model, under AdamW."""
 
-    def row_losses(self, weights: Weights, rows: Array) -> Array:
-        model = self.model.model
-        write_weights(model, weights)
-        outputs = model.predict(self._inputs(rows), batch_size=4096, verbose=0)
-        target = self.target[rows].astype(outputs.dtype)
-        return np.asarray(self.model.monitored.call(target, outputs), float)
+    def __init__(self, trainer: Trainer, build: Callable[[], keras.Model]) -> None:
+        vars(self).update(vars(trainer), _build=build)
 
-    def _epochs(
+    def fit(
         self,
         start: Weights,
         schedule: Schedule,
         rng: np.random.Generator,
         rows: Array,
-        rate_of: Callable[[int], float],
-    ) -> Iterator[tuple[Weights, float]]:
-        model = self.model.model
-        write_weights(model, start)
-        yield start, math.nan
-        for epoch in range(schedule.epochs):
-            self._prepare(rate_of(epoch))
-            order = rng.permutation(rows)
-            inputs, target = self._inputs(order), self.target[order]
-            run = model.fit(inputs, target, schedule.batch_size, shuffle=False, verbose=0)
-            weights, loss = read_weights(model), float(run.history["loss"][0])
-            check_finite(loss, weights.trainable, epoch, float(model.optimizer.learning_rate))
-            yield weights, loss
-
-    def _prepare(self, learning_rate: float) -> None:
-        """Leave the rate to the user's optimizer."""
-
-    def _inputs(self, rows: Array) -> object:
-        columns = [values[rows].reshape(len(rows), -1) for values in self.inputs]
-        return keras.tree.pack_sequence_as(self.model.model.input, columns)
-
-
-class SeparateTrainer(KerasTrainer):
-    """For an estimator: each run has a new model, with AdamW at the schedule's settings."""
-
-    def __init__(
-        self,
-        model: CompiledModel,
-        inputs: Sequence[Array],
-        target: Array,
-        build: Callable[[], keras.Model],
-    ) -> None:
-        super().__init__(model, inputs, target)
-        self._build = build
-
-    def fit(
-        self, start: Weights, schedule: Schedule, *arguments: Any, **named: Any
+        validation: Array | None = None,
+        on_epoch: Callable[[], None] = lambda: None,
+        callback_list: CallbackList | None = None,
     ) -> tuple[Weights, pd.DataFrame]:
-        """Train a model of this run's own, so that runs can share threads."""
-        twin = copy.copy(self)
         with single_precision():
-            model = self._build()
+            model = callback_list.model if callback_list else vars(self)["_build"]()
             optimizer = ProximalAdam(schedule.learning_rate, weight_decay=schedule.weight_decay)
             vectors = [v for v in model.trainable_variables if len(v.shape) < 2]
             optimizer.exclude_from_weight_decay(vectors)
-            model.compile(optimizer, model.loss, steps_per_execution=32)
-        twin.model = CompiledModel(model)
-        return Trainer.fit(twin, start, schedule, *arguments, **named)
+            model.compile(optimizer, model.loss, steps_per_execution=1 if callback_list else 32)
+        write_weights(model, start)
+        callbacks, held, monitor = callback_list.callbacks if callback_list else (), None, None
+        if validation is not None and len(validation):
+            held = self._rows(validation)
+            monitor = lambda weights: self.validation_loss(weights, validation)  # noqa: E731
+        data = self._rows(rows)
+        return fit_with_keras(model, data, held, schedule, rng, on_epoch, callbacks, monitor)
 
-    def _prepare(self, learning_rate: float) -> None:
-        self.model.model.optimizer.learning_rate = learning_rate
+    def _rows(self, rows: Array) -> Data:
+        *inputs, target = as_matrices([values[rows] for values in (*self.inputs, self.target)])
+        return inputs, target
+
+
+def as_matrices(arrays: Sequence[Array]) -> list[Array]:
+    """Return each array in single precision, with a vector as a column."""
+    return [np.asarray(x[:, None] if x.ndim == 1 else x, "float32") for x in arrays]

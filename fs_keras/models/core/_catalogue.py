@@ -9,6 +9,8 @@ from fs_keras.models.core._docstrings import describe_parameters
 from fs_keras.models.pricing._registry import ESTIMATORS, Class, enter
 
 MODELS: dict[str, Callable[[], FrequencySeverityModel]] = {}
+# Published networks for `KerasModel`. They are slow, so `compare` fits one only if it is named.
+NETWORKS: dict[str, Callable[[], FrequencySeverityModel]] = {}
 
 
 def estimator(name: str | None = None, **settings: object) -> Callable[[Class], Class]:
@@ -25,8 +27,8 @@ def estimator(name: str | None = None, **settings: object) -> Callable[[Class], 
 
 def make_model(name: str) -> FrequencySeverityModel:
     """Return a new model with its default settings."""
-    check_choice("model", name, MODELS)
-    return MODELS[name]()
+    check_choice("model", name, MODELS | NETWORKS)
+    return (MODELS | NETWORKS)[name]()
 
 
 def check_settings(model: FrequencySeverityModel) -> None:

@@ -13,8 +13,8 @@ from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.credibility._claims_history import Experience, out_of_fold
 from fs_keras.models.fitting._families import Families, Flat
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.neural._early_stopping import EarlyStoppingModel
 from fs_keras.models.neural._network import Network
-from fs_keras.models.neural._neural import EarlyStoppingModel
 from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record

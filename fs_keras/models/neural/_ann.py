@@ -17,8 +17,8 @@ from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._glm import GLM
 from fs_keras.models.linear._linear import Linear
+from fs_keras.models.neural._early_stopping import EarlyStoppingModel
 from fs_keras.models.neural._network import Network
-from fs_keras.models.neural._neural import EarlyStoppingModel
 from fs_keras.models.pricing._graphs import Graph, Tensor, part_graph
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._registry import record

@@ -205,6 +205,16 @@ class Network:
         outputs = [compiled.predict(weights, inputs)[:, self.output] for weights in self.members]
         return np.mean(outputs, axis=0, dtype=float)
 
+    def layer_output(self, codes: Array, name: str, member: int) -> Array:
+        """Return the output of a layer that depends on the features alone."""
+        from fs_keras.nn._compiled import Weights, write_weights
+        from fs_keras.nn._tracing import up_to_layer
+
+        write_weights(model := self.blueprint.build(seed=0), Weights(*self.members[member]))
+        inner, features = up_to_layer(model, name), self.scaling.apply(codes)
+        parts = chunks(max(len(features), 1), 8 * _ROWS_PER_CHUNK)
+        return np.concatenate([inner(features[part]) for part in parts], dtype=float)
+
     def graph(self, g: Graph, codes: Tensor, *extra: Tensor, count: Tensor = None) -> Tensor:
         from fs_keras.nn._backend import keras
         from fs_keras.nn._compiled import Weights, write_weights
@@ -219,8 +229,11 @@ class Network:
             outputs = []
             for member, weights in zip(self.members, self._flat_weights, strict=True):
                 write_weights(model := self.blueprint.build(seed=0), Weights(*member))
-                model.get_layer("network").name = f"network_{keras.backend.get_uid('network')}"
-                outputs.append(run_steps(trace(model, self.output, True) or [], weights, inputs, g))
+                for layer in (layer for layer in model.layers if layer.name == "network"):
+                    layer.name = f"network_{keras.backend.get_uid('network')}"
+                if (around := trace(model, self.output, keeps_models=True)) is None:
+                    raise ValueError(f"Keras {keras.__version__} cannot export this network.")
+                outputs.append(run_steps(around, weights, inputs, g))
         return sum(outputs[1:], outputs[0]) / len(outputs)
 
     @property

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from fs_keras._common import Array, check_choice, check_number, draw_seed
-from fs_keras._progress import progress
 from fs_keras._threads import Result, in_threads
-from fs_keras._warnings import deferred_warnings
 from fs_keras.distributions import ZeroInflatedPoisson
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.metrics._errors import unit_deviance
@@ -22,16 +20,13 @@ from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._settings import check_component_keys
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.linear._linear import fit_linear
-from fs_keras.models.neural._network import Blueprint, Network
-from fs_keras.models.neural._scaling import SCALINGS, Scaling
+from fs_keras.models.neural._network import Blueprint
 from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
-    from fs_keras.nn._callbacks import CallbackList
     from fs_keras.nn._compiled import Weights
     from fs_keras.nn._fast_loop import Schedule, Trainer
 
@@ -41,11 +36,7 @@ _CLAIM_FREE_ROWS_PER_CLAIM = 4
 _FEWEST_ROWS_PER_EPOCH = 20_000
 # On millions of rows a full epoch would be too coarse a unit to stop by.
 _MOST_ROWS_PER_EPOCH = 500_000
-_MOST_VALIDATION_ROWS = 300_000
 _STARTING_RANGES = {"zero_inflation": (0.01, 0.99), "shape": (1e-3, 100), "dispersion": (1e-3, 1e6)}
-_MOST_TIMES_THE_MEAN = 10.0
-# A fit to the capped claims sets the next cap, which a giant claim has then not inflated.
-_CAPPING_ROUNDS = 2
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -61,8 +52,8 @@ class NeuralModel(FrequencySeverityModel):
             sample of the others. The expected gradient is the same, at a fraction of the work.
             An epoch is also held to 500,000 rows.
         members: The number of networks whose log predictions are averaged, which steadies prices.
-        callbacks: Keras callbacks that act between epochs: a list, or a dict of lists by part.
-            They see each network in turn, with the logs "loss" and "val_loss".
+        callbacks: Keras callbacks: a list, or a dict of lists by part. They see each network in
+            turn, and a `ModelCheckpoint` adds the network's name to all files but the first.
     """
 
     epochs: int = 100
@@ -125,15 +116,22 @@ class NeuralModel(FrequencySeverityModel):
         *arguments: Iterable[object],
     ) -> list[Result]:
         """Call `train(callback_list, ...)` for each member: side by side, or else in turn."""
-        from fs_keras.nn._callbacks import CallbackList
+        from fs_keras.nn._callbacks import CallbackList, serving
 
-        if not (given := for_part(self.callbacks, rows.part)):
+        if not (given := self._callbacks_of(rows.part)):
             return in_threads(partial(train, None), *arguments)
-        is_later_part = not isinstance(self.callbacks, Mapping) and not rows.is_frequency
-        return [
-            train(CallbackList(given, blueprint.build(seed=0), member > 0 or is_later_part), *job)
-            for member, job in enumerate(zip(*arguments, strict=True))
-        ]
+        results, earlier = [], [] if rows.is_frequency else self._callbacks_of("frequency")
+        for member, job in enumerate(zip(*arguments, strict=True), 1):
+            name = rows.part if member == 1 else f"{rows.part}-{member}"
+            with serving(given, name, earlier if member == 1 else given):
+                results.append(train(CallbackList(given, blueprint.build(seed=0)), *job))
+        return results
+
+    def _callbacks_of(self, part: str) -> Callbacks:
+        from fs_keras.nn._callbacks import check_callbacks
+
+        check_callbacks(callbacks := for_part(self.callbacks, part) or [])
+        return callbacks
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -173,89 +171,6 @@ class NeuralModel(FrequencySeverityModel):
         return Schedule(**(shared | settings))
 
 
-@dataclass(kw_only=True, eq=False, repr=False)
-class EarlyStoppingModel(NeuralModel):
-    """A neural estimator that trains once, and stops on validation data.
-
-    Args:
-        validation_fraction: The share of rows held out. "auto" is 10%, rising to 30% where claims
-            are few. With 0, every epoch runs.
-        patience: Stop after this many epochs without a better validation loss, and restore the
-            best weights. An epoch's weights are a moving average over its steps, which removes
-            most of Adam's jitter.
-        scaling: "standard" standardises numeric features, and "minmax" maps them to [0, 1]. "auto"
-            standardises too, after taking the log of a heavily skewed feature.
-    """
-
-    validation_fraction: float | str = "auto"
-    patience: int | None = 10
-    scaling: str = "auto"
-
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
-        check_choice("scaling", self.scaling, SCALINGS)
-        if self.validation_fraction != "auto":
-            check_number("validation_fraction", self.validation_fraction, "[0, 1)")
-
-    def _scaling(self, rows: Rows) -> Scaling:
-        return Scaling.fit(rows.features, rows.without_held().codes, self.scaling)
-
-    def _capped_outliers(self, rows: Rows, families: Families) -> Rows:
-        fits_mean = getattr(self, "severity_loss", "likelihood") == "likelihood"
-        return _capped_claims(rows, families) if fits_mean and not rows.is_frequency else rows
-
-    def _split(self, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
-        fraction = self.validation_fraction
-        if isinstance(fraction, str):
-            fraction = float(np.clip(1000 / np.count_nonzero(rows.count), 0.1, 0.3))
-            fraction = min(fraction, _MOST_VALIDATION_ROWS / len(rows))
-        return rows.holdout(fraction, rng)
-
-    def _fit_network(
-        self,
-        builder: str,
-        rows: Rows,
-        families: Families,
-        rng: np.random.Generator,
-        *,
-        split: tuple[Array, Array] | None = None,
-        extra: Sequence[Array] = (),
-        start: Part | None = None,
-        **arguments: Any,
-    ) -> Network:
-        """Train one part's network from `start`, which is the constant model by default."""
-        scaling, rows = self._scaling(rows), self._capped_outliers(rows, families)
-        blueprint = self._blueprint(builder, rows, families, features=scaling.levels, **arguments)
-        (size, target), starts = rows.network_data, [(rows, start or families.constant(rows))]
-        trainer = self._trainer(blueprint, rows, [scaling.apply(rows.codes), size, *extra], target)
-        split = split or self._split(rows, rng)
-        weights = [initial_weights(blueprint, starts, rng) for _ in range(self.members)]
-        members, history = self._train_members(blueprint, trainer, rows, weights, split, rng)
-        return Network.of(blueprint, scaling, members, history)
-
-    def _train_members(
-        self,
-        blueprint: Blueprint,
-        trainer: "Trainer",
-        rows: Rows,
-        starts: list["Weights"],
-        split: tuple[Array, Array],
-        rng: np.random.Generator,
-        **settings: Any,
-    ) -> tuple[list["Weights"], pd.DataFrame]:
-        """Return each member's weights, and the first one's history."""
-        schedule = self._schedule(trainer, patience=self.patience, average=True, **settings)
-
-        def train(
-            callback_list: "CallbackList | None", start: "Weights", member_rng: np.random.Generator
-        ) -> tuple["Weights", pd.DataFrame]:
-            with progress(f"Training the {rows.part} network", self.epochs) as advance:
-                return trainer.fit(start, schedule, member_rng, *split, advance, callback_list)
-
-        fits = self._each_member(blueprint, rows, train, starts, rng.spawn(len(starts)))
-        return [weights for weights, _ in fits], fits[0][1]
-
-
 def initial_weights(
     blueprint: Blueprint,
     starts: list[tuple[Rows, Part]],
@@ -265,6 +180,7 @@ def initial_weights(
     """Draw random hidden weights, with each part's level, π or r, γ and φ taken from its start."""
     from fs_keras.nn._compiled import read_weights
     from fs_keras.nn._layers import STARTING_ZERO_INFLATION
+    from fs_keras.nn.builders._user_network import centre_level
 
     levels: dict[str, float] = {}
     shared: dict[str, float] = {}
@@ -283,6 +199,8 @@ def initial_weights(
             layer.value = shared[layer.name]
         if layer.name in ("gamma", "count_input") and not starts[-1][0].is_frequency:
             layer.adapt(starts[-1][0].without_held().count)
+        if layer.name == "level" and features is not None:
+            centre_level(model, features)
         if layer.name == "ramps" and features is not None:
             layer.adapt(features[:: max(len(features) // 200_000, 1)])
     return read_weights(model)
@@ -311,22 +229,6 @@ def _chance(rows: Rows) -> Array:
         exposure = np.exp(rows.known[~claimed])
         chance[~claimed] = np.clip(wanted * exposure / exposure.sum(), 1e-3, 1)
     return chance * min(_MOST_ROWS_PER_EPOCH / float(chance.sum()), 1)
-
-
-def _capped_claims(claims: Rows, families: Families) -> Rows:
-    """Cap each average claim at ten times what a GLM, or the constant, expects of a paid claim.
-
-    One claim of 1,000 times the mean has the gradient of 1,000 others, and a network builds a spike
-    around it. The level, γ and φ are estimated afterwards, from the claims as they are.
-    """
-    capped = claims
-    for _ in range(_CAPPING_ROUNDS):
-        with deferred_warnings():
-            parts = fit_linear(capped.without_held(), families), families.constant(capped)
-        log = np.max([p.log_mean(claims.codes) + p.gamma * claims.count for p in parts], axis=0)
-        cap = _MOST_TIMES_THE_MEAN * np.exp(log + claims.offset) / (1 - claims.nil_share)
-        capped = replace(claims, target=np.minimum(claims.target, cap))
-    return capped
 
 
 def row_deviance(mean: Array, held_out: Array, rows: Rows, families: Families) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.neural._neural import EarlyStoppingModel
+from fs_keras.models.neural._early_stopping import EarlyStoppingModel
 from fs_keras.models.pricing._part import Part
 
 

@@ -3,6 +3,7 @@
 Keras turns a configuration into whatever it names, so every name must be on these lists.
 """
 
+import json
 import re
 from collections.abc import Iterator
 
@@ -21,8 +22,8 @@ _NAMES = {
     "keras.regularizers": "L1 L1L2 L2 OrthogonalRegularizer",
     "keras.constraints": "MaxNorm MinMaxNorm NonNeg UnitNorm",
     "keras.src.ops.numpy": """Abs Absolute Add Clip Concatenate Divide Exp ExpandDims GetItem Log
-        Log1p Maximum Mean Minimum Multiply Negative Sqrt Square Squeeze Subtract Sum Tanh
-        TrueDivide""",
+        Log1p Maximum Mean Minimum Multiply Negative OnesLike Sqrt Square Squeeze Stack Subtract
+        Sum Tanh TrueDivide""",
     "keras.src.ops.nn": "Elu Gelu Relu Sigmoid Silu Softmax Softplus",
     "fs_keras.nn._feature_encoding": "FeatureEncoding",
     "fs_keras.nn._group_lasso": "GroupLasso SparseGroupLasso",
@@ -31,6 +32,31 @@ _NAMES = {
 # A layer's own name, a link to its output, and the address of an object that layers share.
 _NAME = re.compile(r'(?<="name": )"\w+"|(?<=\[)"\w+"(?=, \d+, \d+\])|(?<="shared_object_id": )\d+')
 _WIDTHS = ("units", "filters", "key_dim", "num_heads")
+
+
+def unlisted(layers: str) -> list[str]:
+    """Return the classes and functions in a configuration that are not on the lists."""
+    found = []
+    for node in _objects(json.loads(layers)):
+        if "class_name" not in node and "module" not in node:
+            continue
+        name, module = str(node.get("class_name")), node.get("module")
+        is_mark = name in _MARKS and module is None
+        is_listed = is_mark or name in _NAMES.get(str(module), "").split()
+        if not is_listed or node.get("registered_name") not in (None, name, f"fs_keras>{name}"):
+            found.append(str(node["config"]) if name == "function" else name)
+    return list(dict.fromkeys(found))
+
+
+def widths(layers: str) -> set[int]:
+    """Return the sizes that the layers ask for."""
+    return {node[key] for node in _objects(json.loads(layers)) for key in _WIDTHS if key in node}
+
+
+def nameless(layers: str) -> str:
+    """Number the layers in place of their names, which Keras makes anew at each build."""
+    numbers: dict[str, int] = {}
+    return _NAME.sub(lambda name: str(numbers.setdefault(name[0], len(numbers))), layers)
 
 
 def _objects(node: object) -> Iterator[dict]:

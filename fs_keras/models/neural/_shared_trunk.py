@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -13,8 +14,8 @@ from fs_keras.models.core._base import fitted
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.neural._early_stopping import EarlyStoppingModel
 from fs_keras.models.neural._network import Network
-from fs_keras.models.neural._neural import EarlyStoppingModel, initial_weights
 from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio._frames import Table
 
@@ -65,9 +66,7 @@ class SharedTrunk(EarlyStoppingModel):
         """Return h(x), with one column for each latent unit of the first member."""
         fit, network = fitted(self), self._parts["frequency"].predictor
         codes = fit.roles.widened(fit.encode(X), self._features)
-        compiled, features = network.blueprint.compiled, network.scaling.apply(codes)
-        latent = compiled.layer_output(network.members[0], "latent", features)
-        return pd.DataFrame(latent.astype(float)).add_prefix("h")
+        return pd.DataFrame(network.layer_output(codes, "latent", 0)).add_prefix("h")
 
     def latent_correlation(self, X: Table) -> pd.DataFrame:
         """Return the correlations among the latent units, log frequency and log severity."""
@@ -81,15 +80,18 @@ class SharedTrunk(EarlyStoppingModel):
         policies = rows["frequency"]
         names = ("hidden", "latent", "activation", "dropout", "batch_norm", "balance_losses")
         scaling = self._scaling(policies)
-        arguments = {name: getattr(self, name) for name in names} | {"features": scaling.levels}
-        blueprint = self._blueprint("build_shared_trunk", policies, families, **arguments)
+        layers = {name: getattr(self, name) for name in names}
+        blueprint_for = partial(
+            self._as_written, "build_shared_trunk", policies, families, **layers
+        )
+        blueprint, features = blueprint_for(scaling), scaling.apply(policies.codes)
         parts = [self._capped_outliers(part, families) for part in rows.values()]
         starts = [(part, families.constant(part)) for part in parts]
-        weights = [initial_weights(blueprint, starts, rng) for _ in range(self.members)]
+        weights = self._starting_weights(blueprint_for, scaling, starts, features, rng)
         target = np.zeros((len(policies), 2))
         for column, part in enumerate(parts):
             target[part.policy, column] = part.network_data[1]
-        inputs = [scaling.apply(policies.codes), *policies.network_data]
+        inputs = [features, *policies.network_data]
         trainer = self._trainer(blueprint, policies, inputs, target)
         split = self._split(policies, rng)
         members, history = self._train_members(blueprint, trainer, policies, weights, split, rng)

@@ -13,8 +13,9 @@ from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import Linear, fit_linear
+from fs_keras.models.neural._early_stopping import EarlyStoppingModel
 from fs_keras.models.neural._network import Network
-from fs_keras.models.neural._neural import EarlyStoppingModel, initial_weights, part_penalty
+from fs_keras.models.neural._neural import initial_weights, part_penalty
 from fs_keras.models.neural._scaling import Scaling
 from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._part import Part
@@ -163,6 +164,8 @@ class SparseTwoPart(EarlyStoppingModel):
         super()._check_parameters()
         check_choice("count_effect", self.count_effect, ("linear", "network"))
         check_choice("dispersion", self.dispersion, ("likelihood", "pearson"))
+        if self.warm_start:
+            raise ValueError("A SparseTwoPart selects its variables afresh. Set warm_start=False.")
         check_choice("rule", self.rule, ("paired", "level"))
         check_number("folds", self.folds, "[2, inf)", whole=True)
         check_number("path_length", self.path_length, "[2, inf)", whole=True)

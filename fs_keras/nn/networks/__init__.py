@@ -1,0 +1,1 @@
+"""Published networks as functions for `KerasModel`. They use only Keras and public names."""
