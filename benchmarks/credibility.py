@@ -7,8 +7,6 @@ from study import Study, spread, verdict
 import fs_keras as fsk
 from fs_keras import nn
 
-import keras  # isort: skip  (after fs_keras.nn, which quiets its start)
-
 study = Study("credibility")
 COUNTS = fsk.datasets.load_annual_claims()
 FORMULA = (
@@ -37,28 +35,20 @@ def network(seed: int, sees_own_year: bool) -> pd.Series:
     table = pd.DataFrame(
         {"count": count, "factor": FORMULA.credibility, "estimate": FORMULA["count"]}
     ).dropna()
-    scaled = (table - [21_000, 0, 21_000]) / [5000, 1, 5000]
-    keras.utils.set_random_seed(seed)
-    inputs = keras.Input((2,))
-    model = keras.Model(inputs, keras.layers.Dense(1)(keras.layers.Dense(15, "sigmoid")(inputs)))
-    model.compile(keras.optimizers.Adam(0.02), keras.losses.MeanSquaredError())
-    start = model.get_weights()
 
     def fit_and_predict(known: pd.DataFrame, asked: pd.DataFrame) -> pd.Series:
         years = np.linspace(known.index[0], known.index[-1], 100)
         points = np.tile(
             np.column_stack([np.interp(years, known.index, known[c]) for c in known]), (100, 1)
         )
-        model.set_weights(start)
+        model = nn.build_credibility_forecast(mean_count=21_000, count_spread=5000, seed=seed)
         nn.train(model, points[:, :2], points[:, 2], epochs=20, batch_size=100, random_state=seed)
-        return pd.Series(
-            21_000 + 5000 * np.asarray(model(asked.to_numpy()[:, :2]))[:, 0], asked.index
-        )
+        return pd.Series(np.asarray(model(asked.to_numpy()[:, :2]), float)[:, 0], asked.index)
 
     if sees_own_year:
-        return fit_and_predict(scaled, scaled)
+        return fit_and_predict(table, table)
     return pd.concat(
-        [fit_and_predict(scaled.loc[: year - 1], scaled.loc[[year]]) for year in scaled.index[1:]]
+        [fit_and_predict(table.loc[: year - 1], table.loc[[year]]) for year in table.index[1:]]
     )
 
 

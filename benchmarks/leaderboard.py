@@ -33,6 +33,9 @@ MODELS = {
     "SharedTrunk": fsk.SharedTrunk(),
     "SharedTrunk, with amounts": fsk.SharedTrunk(),
     "CredibilityANN": fsk.CredibilityANN(),
+    "LocalGLMnet": fsk.KerasModel("local_glm_net"),
+    "Credibility Transformer": fsk.KerasModel("credibility_transformer"),
+    "Tree-like PIN": fsk.KerasModel("pairwise_interaction_net"),
 }
 RISING = {"BonusMalus": 1}
 MONOTONE = {
@@ -48,6 +51,14 @@ QUOTED = {
     "Credibility Transformer, ensemble": (23.711, "arXiv 2601.07675"),
     "CANN, ensemble": (23.770, "Brauer's notebooks"),
     "Feed-forward network, ensemble": (23.783, "arXiv 2601.07675"),
+}
+
+
+# The mean and the standard deviation of single fits.
+PUBLISHED_NETWORKS = {
+    "LocalGLMnet": (23.921, 0.022, "Brauer's notebooks"),
+    "Credibility Transformer": (23.788, 0.040, "arXiv 2601.07675"),
+    "Tree-like PIN": (23.740, 0.025, "arXiv 2601.07675"),
 }
 
 
@@ -91,6 +102,13 @@ def french_table() -> pd.DataFrame:
             "best" if name == best else "worse" if gap.low > 0 else "tie",
             spread(loss.mean() for loss, _ in held),
         )
+    for name, (mean, sd, source) in PUBLISHED_NETWORKS.items():
+        rows[mean, f"*{name}, one fit*"] = (
+            f"*{mean:.3f} ± {sd:.3f}*",
+            f"*quoted from {source}*",
+            "",
+            "",
+        )
     for name, (deviance, source) in QUOTED.items():
         rows[deviance, f"*{name}*"] = (f"*{deviance:.3f}*", f"*quoted from {source}*", "", "")
     columns = [
@@ -102,6 +120,21 @@ def french_table() -> pd.DataFrame:
     return pd.DataFrame.from_dict(
         {key[1]: rows[key] for key in sorted(rows)}, "index", columns=columns
     )
+
+
+def networks_table() -> pd.DataFrame:
+    """Set our fits of three published networks beside their published scores."""
+    rows = {
+        name: {
+            "Published": f"{mean:.3f} ± {sd:.3f}",
+            "Ours": spread(french_fit(name, seed)[0].mean() for seed in range(SEEDS)),
+            "Longest fit, seconds": round(
+                max(study.seconds(french_fit, name, s) for s in range(SEEDS))
+            ),
+        }
+        for name, (mean, sd, _) in PUBLISHED_NETWORKS.items()
+    }
+    return pd.DataFrame(rows).T
 
 
 @study.step
@@ -180,6 +213,8 @@ if __name__ == "__main__":
         ]
         headline = table[table.index.isin(shown)].iloc[:, [0, -1]]
         study.table("headline", headline.replace(r" ± [0-9.]+", "", regex=True), "Model")
+    if study.has_data and study.wants("networks"):
+        study.table("networks", networks_table(), "Network")
     if study.has_data and study.wants("others"):
         study.table("others", other_table(), "Portfolio")
     if study.options.peers:

@@ -65,7 +65,7 @@ class Study:
 
         @wraps(function)
         def resumable(*arguments: Any) -> Any:
-            path = self.folder / re.sub(r"\W+", "-", f"{function.__name__} {arguments}")
+            path = self._path(function, arguments)
             if not path.exists():
                 start, result = time.perf_counter(), function(*arguments)
                 partial = path.with_suffix(".partial")
@@ -75,6 +75,14 @@ class Study:
             return result
 
         return resumable
+
+    def seconds(self, step: Callable[..., Any], *arguments: Any) -> float:
+        """Return the time that a call of a step took."""
+        step(*arguments)
+        return self._seconds[self._path(step, arguments)]
+
+    def _path(self, step: Callable[..., Any], arguments: tuple) -> Path:
+        return self.folder / re.sub(r"\W+", "-", f"{step.__name__} {arguments}")
 
     def table(self, key: str, table: pd.DataFrame, index: str = "") -> None:
         """Print a table, and keep it as Markdown."""

@@ -36,6 +36,7 @@ _EARLIER_NAMES = {
     "models.sparse._sparse_two_part": "models._sparse_two_part",
     "models.tariff._rating_tables": "models.tariff._tables",
     "models.trees._gbm": "models._gbm",
+    "nn.training._compiled": "nn._compiled",
     "portfolio._schema": "portfolio._encoding",
 }
 _RENAMED_CLASSES = {"Polygon": "PiecewiseLinear"}

@@ -15,6 +15,7 @@ from fs_keras.models.neural._ann import ANN, CANN, Hybrid
 from fs_keras.models.neural._shared_trunk import SharedTrunk
 from fs_keras.models.credibility._credibility_ann import CredibilityANN
 from fs_keras.models.credibility._poisson_gamma import PoissonGammaCredibility
+from fs_keras.models.credibility._experience_encoder import ExperienceEncoder
 from fs_keras.models.fused._fused_net import FusedNet
 from fs_keras.models.tariff._tariff import Tariff
 from fs_keras.models.neural._keras_model import KerasModel
@@ -24,6 +25,7 @@ if not TYPE_CHECKING:
     __all__ = [
         *ESTIMATORS,
         "Encoder",
+        "ExperienceEncoder",
         "FrequencySeverityModel",
         "PoissonGammaCredibility",
         "load_model",

@@ -1,10 +1,12 @@
 """What every builder shares: inputs, output layers, losses and compiling."""
 
+import inspect
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 from fs_keras._common import check_choice, check_number
 from fs_keras.distributions._counts import COUNT_FAMILIES
@@ -28,11 +30,40 @@ _LOSSES = {
     "squared_error": _losses.SquaredErrorLoss,
     "absolute_error": _losses.AbsoluteErrorLoss,
 }
+_SHARED_ARGUMENTS = """\
+    features: The number of numeric columns, or each column's number of levels with 0 for a numeric
+        one, as in `Encoder.features_`. Feed factors as codes from 0, and standardise numbers.
+    frequency_hidden, severity_hidden: The widths of the hidden layers. The defaults are Wilson's.
+    frequency_activation, severity_activation: One activation, or one for each layer.
+    frequency_loss, severity_loss: "likelihood", "squared_error" or "absolute_error".
+    hidden: The widths of the hidden layers.
+    activation: The hidden layers' activation.
+    frequency: "poisson", "zip", "negative_binomial" or "binomial".
+    severity: "gamma", "inverse_gaussian" or "normal".
+    dependent: Add γN to the log severity.
+    trials: The binomial's number of trials.
+    mean_frequency, mean_severity: The claims a year and the cost per claim that the untrained
+        models predict. Pass the portfolio's.
+    learning_rate: The learning rate of the Adam optimizer.
+    seed: Seeds the initial weights.
+"""
+Builder = TypeVar("Builder", bound=Callable[..., Any])
+
+
+def builder(function: Builder) -> Builder:
+    """Add to a builder's `Args` the shared arguments that it takes and does not describe."""
+    text, names = inspect.getdoc(function) or "", inspect.signature(function).parameters
+    entries = re.finditer(r"^ {4}(\w+).*\n( {8}.*\n)*", _SHARED_ARGUMENTS, re.MULTILINE)
+    added = "".join(e[0] for e in entries if e[1] in names and f"\n    {e[1]}:" not in text)
+    before, _, example = text.partition("\n>>>")
+    heading = "" if "\nArgs:" in before else "\nArgs:\n"
+    function.__doc__ = f"{before}{heading}{added}\n>>>{example}"
+    return function
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keyword arguments that every builder takes. `fs_keras.nn` describes them."""
+    """The keyword arguments that every builder takes."""
 
     frequency: str = "poisson"
     severity: str = "gamma"
@@ -48,6 +79,11 @@ class Options:
         check_choice("severity", self.severity, SEVERITY_FAMILIES)
         for name in ("mean_frequency", "mean_severity", "learning_rate"):
             check_number(name, getattr(self, name), "(0, inf)")
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options from a builder's `locals()`."""
+        return cls(**{option.name: arguments[option.name] for option in fields(cls)})
 
     def loss(self, part: str, name: str = "likelihood") -> keras.losses.Loss:
         """Return a part's likelihood, or the error loss of that name."""

@@ -193,6 +193,33 @@ class AbsoluteErrorLoss(_RowLoss):
 
 
 @register
+class TweedieLoss(_RowLoss):
+    """The deviance 2(y²⁻ᵖ/((1 - p)(2 - p)) - yμ¹⁻ᵖ/(1 - p) + μ²⁻ᵖ/(2 - p)), for the output [log μ].
+
+    It fits the cost in one model. For a pure premium, weight each row by its exposure.
+
+    Args:
+        power: p, from 1 for the Poisson deviance to 2 for the Gamma's, which needs y > 0.
+        **kwargs: Those of `keras.losses.Loss`.
+
+    >>> round(float(TweedieLoss(1.5)([0.0], [[0.0]])), 4)
+    4.0
+    """
+
+    def __init__(self, power: float = 1.5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        check_number("power", power, "[1, 2]")
+        self.power = float(power)
+
+    def _row_loss(self, *columns: Tensor) -> Tensor:
+        return tweedie_deviance(columns[0], columns[1], self.power)
+
+    def get_config(self) -> dict[str, Any]:
+        """Return the arguments that rebuild the loss."""
+        return {**super().get_config(), "power": self.power}
+
+
+@register
 class JointLoss(keras.losses.Loss):
     """A frequency loss plus w times a severity loss.
 
@@ -231,6 +258,19 @@ class JointLoss(keras.losses.Loss):
             "severity": keras.losses.serialize(self.severity),
             "balance": self.balance,
         }
+
+
+def tweedie_deviance(y: Tensor, log_mean: Tensor, power: float) -> Tensor:
+    """Return each row's deviance, which is NaN for a negative y."""
+    log_ratio = ops.log(y if power == 2 else ops.where(y == 0, 1.0, y)) - log_mean
+    if power == 2:
+        return 2 * (ops.expm1(log_ratio) - log_ratio)
+    if power == 1:
+        return 2 * (y * log_ratio - y + ops.exp(log_mean))
+    # In this form the terms do not cancel as p nears 1.
+    ratio, low, high = y * ops.exp(-log_mean), 1 - power, 2 - power
+    half = (ratio * ops.expm1(low * log_ratio) / low - ratio + 1) / high
+    return 2 * ops.exp(high * log_mean) * half
 
 
 def _has_claim(severity: Tensor) -> Tensor:

@@ -51,7 +51,9 @@ class FeatureLayout:
         return [k for k, group in enumerate(self.groups) if self.names[group] == name]
 
 
-def feature_tokens(layout: FeatureLayout, size: int, hidden: int | None = None) -> keras.Model:
+def feature_tokens(
+    layout: FeatureLayout, size: int, hidden: int | None = None, spread: float | None = None
+) -> keras.Model:
     """Return a layer that makes one token for each feature, of shape (rows, features, size).
 
     A factor's token is an embedding of its level. A number's is tanh(W₂(W₁x + b₁) + b₂). The layer
@@ -61,6 +63,8 @@ def feature_tokens(layout: FeatureLayout, size: int, hidden: int | None = None) 
         layout: The features behind the columns.
         size: The width of a token.
         hidden: The width of a number's first layer. The default is `size`.
+        spread: The standard deviation of the initial W₁ and b₁. A larger one starts the tanh units
+            steep and at many places along the number. The default is Keras's own start.
 
     >>> feature_tokens(FeatureLayout.of([0, 3]), size=5)(keras.Input((4,))).shape
     (None, 2, 5)
@@ -74,7 +78,9 @@ def feature_tokens(layout: FeatureLayout, size: int, hidden: int | None = None) 
             tokens.append(embedding(encoded[:, columns[0] : columns[-1] + 1]))
         else:
             x = ops.concatenate([encoded[:, k : k + 1] for k in columns], axis=1)
-            tokens.append(layers.Dense(size, "tanh")(layers.Dense(hidden or size)(x)))
+            names = ("kernel_initializer", "bias_initializer") if spread else ()
+            start = {name: keras.initializers.RandomNormal(0.0, spread) for name in names}
+            tokens.append(layers.Dense(size, "tanh")(layers.Dense(hidden or size, **start)(x)))
     return keras.Model(encoded, ops.stack(tokens, axis=1))
 
 

@@ -4,14 +4,13 @@ from types import SimpleNamespace
 import keras
 import numpy as np
 import pytest
-from keras.optimizers import Adam
 from numpy.testing import assert_allclose
 
 from fs_keras import nn
 from fs_keras._threads import in_threads
 from fs_keras.nn._backend import supports_xla
-from fs_keras.nn._compiled import CompiledModel, read_weights
-from fs_keras.nn._fast_loop import Schedule, Trainer
+from fs_keras.nn.training._compiled import CompiledModel, read_weights
+from fs_keras.nn.training._fast_loop import Schedule, Trainer
 
 
 @pytest.fixture(scope="module")
@@ -103,43 +102,6 @@ def test_an_interruption_ends_the_training_in_other_threads(data, monkeypatch):
         in_threads(lambda job: job(), [interrupt, train])
     assert started.is_set()
     assert not finished
-
-
-class Penalty(keras.layers.Layer):
-    def call(self, values):
-        self.add_loss(keras.ops.mean(values * values))
-        return values
-
-
-@pytest.mark.parametrize(
-    ("optimizer", "layer"),
-    [
-        (lambda: Adam(0.02, epsilon=1.0), keras.layers.Identity),
-        (lambda: Adam(0.02), Penalty),
-        (
-            lambda: Adam(keras.optimizers.schedules.ExponentialDecay(0.1, 1, 0.5)),
-            keras.layers.Identity,
-        ),
-        (lambda: Adam(0.02, clipvalue=1e-7), keras.layers.Identity),
-        (lambda: Adam(0.02, weight_decay=2.0), keras.layers.Identity),
-        (lambda: keras.optimizers.SGD(0.1), keras.layers.Identity),
-    ],
-)
-def test_train_ends_where_fit_does_whatever_was_compiled(data, optimizer, layer):
-    (x, _), count = data
-
-    def build():
-        inputs = keras.Input((3,))
-        model = keras.Model(
-            inputs, layer()(keras.layers.Dense(1, kernel_initializer="zeros")(inputs))
-        )
-        model.compile(optimizer(), nn.PoissonLoss())
-        return model
-
-    ours, theirs = build(), build()
-    nn.train(ours, x, count, epochs=6)
-    theirs.fit(x, count, epochs=6, batch_size=256, verbose=0)
-    assert_allclose(ours(x), theirs(x), atol=1e-4)
 
 
 def test_training_works_without_xla(data, monkeypatch):

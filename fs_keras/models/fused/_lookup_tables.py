@@ -21,7 +21,7 @@ from fs_keras.portfolio._schema import Feature, level_counts
 
 if TYPE_CHECKING:
     from fs_keras.nn import RampEncoding
-    from fs_keras.nn._compiled import Weights
+    from fs_keras.nn.training._compiled import Weights
 
 _ROWS_PER_CHUNK = 4096
 # A first-layer row that can move no price by more than about this share is set to zero.

@@ -24,9 +24,9 @@ from fs_keras.models.neural._neural import initial_weights, row_deviance
 from fs_keras.models.pricing._part import Part
 
 if TYPE_CHECKING:
-    from fs_keras.nn._callbacks import CallbackList
-    from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import Schedule, Trainer
+    from fs_keras.nn.training._callbacks import CallbackList
+    from fs_keras.nn.training._compiled import Weights
+    from fs_keras.nn.training._fast_loop import Schedule, Trainer
 
 # The search starts from these, and doubles or halves the best until both neighbours are worse.
 _FIRST_PENALTIES = (0.08, 0.16)

@@ -21,9 +21,9 @@ from fs_keras.models.neural._warm_start import WarmStart
 from fs_keras.models.pricing._part import Part
 
 if TYPE_CHECKING:
-    from fs_keras.nn._callbacks import CallbackList
-    from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import Trainer
+    from fs_keras.nn.training._callbacks import CallbackList
+    from fs_keras.nn.training._compiled import Weights
+    from fs_keras.nn.training._fast_loop import Trainer
 
 _MOST_VALIDATION_ROWS = 300_000
 _MOST_TIMES_THE_MEAN = 10.0
@@ -144,8 +144,8 @@ class EarlyStoppingModel(NeuralModel):
         **settings: Any,
     ) -> tuple[list["Weights"], pd.DataFrame]:
         """Return each member's weights, and the first one's history."""
-        from fs_keras.nn._callbacks import needs_fit, patience_beside
-        from fs_keras.nn._keras_loop import KerasTrainer
+        from fs_keras.nn.training._callbacks import needs_fit, patience_beside
+        from fs_keras.nn.training._keras_loop import KerasTrainer
 
         patience = patience_beside(callbacks := self._callbacks_of(rows.part), self.patience)
         schedule = self._schedule(trainer, patience=patience, average=True, **settings)

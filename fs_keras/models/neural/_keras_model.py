@@ -39,8 +39,8 @@ from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 if TYPE_CHECKING:
-    from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import Trainer
+    from fs_keras.nn.training._compiled import Weights
+    from fs_keras.nn.training._fast_loop import Trainer
 
 _PUBLISHED = ("local_glm_net", "credibility_transformer", "pairwise_interaction_net")
 
@@ -171,8 +171,8 @@ class KerasModel(EarlyStoppingModel):
     def _trainer(
         self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array
     ) -> "Trainer":
-        from fs_keras.nn._keras_loop import KerasTrainer, as_matrices
-        from fs_keras.nn._obstacles import EXAMPLE_ROWS, fast_loop_obstacle
+        from fs_keras.nn.training._keras_loop import KerasTrainer, as_matrices
+        from fs_keras.nn.training._obstacles import EXAMPLE_ROWS, fast_loop_obstacle
 
         trainer = super()._trainer(blueprint, rows, inputs, target)
         *x, y = as_matrices([v[np.arange(EXAMPLE_ROWS) % len(v)] for v in (*inputs, target)])
@@ -181,7 +181,7 @@ class KerasModel(EarlyStoppingModel):
         return KerasTrainer(trainer, partial(blueprint.build, seed=0))
 
     def _finished(self, blueprint: Blueprint, weights: "Weights") -> "Weights":
-        from fs_keras.nn._compiled import constrained
+        from fs_keras.nn.training._compiled import constrained
 
         # The starting weights, or an average over steps, may lie outside a constraint.
         return constrained(blueprint.compiled.model, weights)

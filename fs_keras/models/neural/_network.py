@@ -23,8 +23,8 @@ from fs_keras.portfolio._schema import Feature, level_counts
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
-    from fs_keras.nn._compiled import CompiledModel, Weights
     from fs_keras.nn._tracing import Step
+    from fs_keras.nn.training._compiled import CompiledModel, Weights
 
 USER_BUILDER = "build_own"
 _BUILDERS = {
@@ -95,7 +95,7 @@ def _plain(value: object) -> object:
 
 @lru_cache(maxsize=32)
 def _compile(blueprint: Blueprint) -> "CompiledModel":
-    from fs_keras.nn._compiled import CompiledModel
+    from fs_keras.nn.training._compiled import CompiledModel
 
     return CompiledModel(blueprint.build(seed=0))
 
@@ -207,8 +207,8 @@ class Network:
 
     def layer_output(self, codes: Array, name: str, member: int) -> Array:
         """Return the output of a layer that depends on the features alone."""
-        from fs_keras.nn._compiled import Weights, write_weights
         from fs_keras.nn._tracing import up_to_layer
+        from fs_keras.nn.training._compiled import Weights, write_weights
 
         write_weights(model := self.blueprint.build(seed=0), Weights(*self.members[member]))
         inner, features = up_to_layer(model, name), self.scaling.apply(codes)
@@ -217,8 +217,8 @@ class Network:
 
     def graph(self, g: Graph, codes: Tensor, *extra: Tensor, count: Tensor = None) -> Tensor:
         from fs_keras.nn._backend import keras
-        from fs_keras.nn._compiled import Weights, write_weights
         from fs_keras.nn._tracing import trace
+        from fs_keras.nn.training._compiled import Weights, write_weights
 
         features, zeros = self.scaling.graph(g, codes), g.zeros(g.join([codes, *extra]))
         inputs = _named([features, *extra], zeros if count is None else count)

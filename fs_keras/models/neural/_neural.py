@@ -27,8 +27,8 @@ from fs_keras.portfolio._frames import Table
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
-    from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import Schedule, Trainer
+    from fs_keras.nn.training._compiled import Weights
+    from fs_keras.nn.training._fast_loop import Schedule, Trainer
 
 Callbacks: TypeAlias = "Sequence[keras.callbacks.Callback]"
 # Rows without a claim add little noise to a gradient, so an epoch needs only a few for each claim.
@@ -116,7 +116,7 @@ class NeuralModel(FrequencySeverityModel):
         *arguments: Iterable[object],
     ) -> list[Result]:
         """Call `train(callback_list, ...)` for each member: side by side, or else in turn."""
-        from fs_keras.nn._callbacks import CallbackList, serving
+        from fs_keras.nn.training._callbacks import CallbackList, serving
 
         if not (given := self._callbacks_of(rows.part)):
             return in_threads(partial(train, None), *arguments)
@@ -128,7 +128,7 @@ class NeuralModel(FrequencySeverityModel):
         return results
 
     def _callbacks_of(self, part: str) -> Callbacks:
-        from fs_keras.nn._callbacks import check_callbacks
+        from fs_keras.nn.training._callbacks import check_callbacks
 
         check_callbacks(callbacks := for_part(self.callbacks, part) or [])
         return callbacks
@@ -152,7 +152,7 @@ class NeuralModel(FrequencySeverityModel):
     def _trainer(
         self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array
     ) -> "Trainer":
-        from fs_keras.nn._fast_loop import Trainer
+        from fs_keras.nn.training._fast_loop import Trainer
 
         chance = _chance(rows) if self.subsample else None
         return Trainer(blueprint.compiled, inputs, target, chance)
@@ -161,7 +161,7 @@ class NeuralModel(FrequencySeverityModel):
         self, trainer: "Trainer", smallest: int = 32, largest: int = 1024, **settings: Any
     ) -> "Schedule":
         """Return the training settings. An automatic batch gives about 64 steps an epoch."""
-        from fs_keras.nn._fast_loop import Schedule
+        from fs_keras.nn.training._fast_loop import Schedule
 
         names = ("epochs", "batch_size", "learning_rate", "weight_decay")
         shared = {name: getattr(self, name) for name in names}
@@ -178,9 +178,9 @@ def initial_weights(
     features: Array | None = None,
 ) -> "Weights":
     """Draw random hidden weights, with each part's level, π or r, γ and φ taken from its start."""
-    from fs_keras.nn._compiled import read_weights
     from fs_keras.nn._layers import STARTING_ZERO_INFLATION
     from fs_keras.nn.builders._user_network import centre_level
+    from fs_keras.nn.training._compiled import read_weights
 
     levels: dict[str, float] = {}
     shared: dict[str, float] = {}

@@ -18,7 +18,7 @@ from fs_keras.models.saving._verification import require
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
-    from fs_keras.nn._compiled import CompiledModel
+    from fs_keras.nn.training._compiled import CompiledModel
 
 NetworkFunction: TypeAlias = Callable[..., Any]
 
@@ -113,7 +113,7 @@ class OwnBlueprint(Blueprint):
 
     @property
     def compiled(self) -> "CompiledModel":
-        from fs_keras.nn._compiled import CompiledModel
+        from fs_keras.nn.training._compiled import CompiledModel
 
         if isinstance(self.network, Layers):
             return super().compiled

@@ -14,7 +14,7 @@ from fs_keras.models.neural._scaling import NumericScale, Scaling
 from fs_keras.portfolio._schema import Factor, Feature
 
 if TYPE_CHECKING:
-    from fs_keras.nn._compiled import Weights
+    from fs_keras.nn.training._compiled import Weights
 
 _REMEDY = "To start afresh, set warm_start=False."
 _DATA_ARGUMENTS = ("features", "trials")
@@ -56,7 +56,7 @@ class WarmStart:
         self, blueprint_for: Callable[[Scaling], Blueprint], scaling: Scaling
     ) -> "list[Weights]":
         """Return each member's weights. A new level starts at the average of the earlier ones."""
-        from fs_keras.nn._compiled import Weights
+        from fs_keras.nn.training._compiled import Weights
 
         blueprint, levels = blueprint_for(scaling), list(self.network.scaling.feature_levels)
         old, new = (json.loads(b.arguments) for b in (self.network.blueprint, blueprint))

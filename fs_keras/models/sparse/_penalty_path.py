@@ -21,8 +21,8 @@ from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 
 if TYPE_CHECKING:
-    from fs_keras.nn._compiled import Weights
-    from fs_keras.nn._fast_loop import Schedule, Trainer
+    from fs_keras.nn.training._compiled import Weights
+    from fs_keras.nn.training._fast_loop import Schedule, Trainer
 
 _PROHIBITIVE_PENALTY = 1e12
 _FIRST_STEPS = 1000

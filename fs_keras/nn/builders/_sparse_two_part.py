@@ -1,7 +1,6 @@
 """The sparse deep two-part model of Shi and Shi (2024)."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from fs_keras._common import check_choice
 from fs_keras.nn._assembly import (
@@ -9,6 +8,7 @@ from fs_keras.nn._assembly import (
     ModelPair,
     Options,
     build_pair,
+    builder,
     column_levels,
     hidden_layers,
 )
@@ -18,6 +18,7 @@ from fs_keras.nn._group_lasso import SparseGroupLasso
 from fs_keras.nn._layers import CountInput
 
 
+@builder
 def build_sparse_two_part(
     features: Features,
     *,
@@ -26,19 +27,25 @@ def build_sparse_two_part(
     penalty: float = 0.001,
     l1_ratio: float = 0.0,
     linear: Sequence[int] = (),
-    dependent: bool = True,
     count_effect: str = "linear",
     embed_above: int = MOST_ONE_HOT_LEVELS,
     embedding_size: int = 2,
-    **options: Any,
+    frequency: str = "poisson",
+    severity: str = "gamma",
+    dependent: bool = True,
+    trials: int | None = None,
+    mean_frequency: float = 1.0,
+    mean_severity: float = 1.0,
+    learning_rate: float = 1e-3,
+    seed: int | None = None,
 ) -> ModelPair:
     """Build log μ = x₁'β + network(x₂), with a group lasso on each variable's first-layer weights.
 
     That layer is named "selection". The norms of later units and of embedding tables are bounded,
-    so they cannot grow to undo the penalty. Plain `fit` gives weights of exactly zero.
+    so they cannot grow to undo the penalty. Plain `fit` gives weights of exactly zero, which
+    `selected_variables` reads.
 
     Args:
-        features: See `fs_keras.nn`, also for the other options.
         hidden: The widths of the hidden layers. With none, the model is a GLM.
         activation: The hidden layers' activation.
         penalty: λ, on the scale of the mean loss.
@@ -59,7 +66,7 @@ def build_sparse_two_part(
         raise ValueError(
             f"`linear` must be some, not all, of {len(levels)} columns, but is {linear}."
         )
-    settings = Options(dependent=dependent and count_effect == "linear", **options)
+    settings = Options.among(locals() | {"dependent": dependent and count_effect == "linear"})
     bound = {"kernel_constraint": keras.constraints.MaxNorm(1.0)}
 
     def network(part: str, inputs: Tensor, volume: Tensor) -> Tensor:

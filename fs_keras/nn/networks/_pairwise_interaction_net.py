@@ -31,8 +31,8 @@ def pairwise_interaction_net(
     4147
     """
     layers, features = keras.layers, len(layout.names)
-    tokens = feature_tokens(layout, token_size, token_hidden)(x)
-    pair_tokens = learned_tokens(x[:1], features * (features + 1) // 2, token_size)
+    tokens = feature_tokens(layout, token_size, token_hidden, spread=2.5)(x)
+    pair_tokens = learned_tokens(x[:1, :], features * (features + 1) // 2, token_size)
 
     # The first layer of f is a sum over its three inputs, so each token passes through it once.
     first, second = (layers.Dense(hidden[0], use_bias=False)(tokens) for _ in range(2))

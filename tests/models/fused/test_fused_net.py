@@ -7,7 +7,7 @@ import fs_keras as fsk
 from fs_keras import nn
 from fs_keras.models.fused._knots import Axis
 from fs_keras.models.fused._lookup_tables import FusedTables
-from fs_keras.nn._compiled import read_weights
+from fs_keras.nn.training._compiled import read_weights
 
 pytestmark = pytest.mark.xdist_group("steps")
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import fs_keras as fsk
 from fs_keras import nn
-from fs_keras.nn._compiled import CompiledModel, read_weights
+from fs_keras.nn.training._compiled import CompiledModel, read_weights
 
 pytestmark = pytest.mark.xdist_group("trunk")
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fs_keras._warnings import SettingWarning, warn
 from fs_keras.nn._backend import keras
-from fs_keras.nn._compiled import Weights, read_weights, write_weights
+from fs_keras.nn.training._compiled import Weights, read_weights, write_weights
 
 Callbacks = Sequence[keras.callbacks.Callback]
 DEFAULT_PATIENCE = 10

@@ -10,8 +10,8 @@ import pandas as pd
 from fs_keras._common import Array, check_number
 from fs_keras._threads import stop_if_abandoned
 from fs_keras.nn._backend import Tensor, ops
-from fs_keras.nn._callbacks import CallbackList
-from fs_keras.nn._compiled import (
+from fs_keras.nn.training._callbacks import CallbackList
+from fs_keras.nn.training._compiled import (
     AdamState,
     CompiledModel,
     EpochPlan,
@@ -21,7 +21,7 @@ from fs_keras.nn._compiled import (
     shared_parameters,
     tensors,
 )
-from fs_keras.nn._history import History, check_finite
+from fs_keras.nn.training._history import History, check_finite
 
 _SMALLEST_CAPACITY = 2**14
 

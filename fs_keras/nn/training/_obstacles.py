@@ -7,8 +7,8 @@ import numpy as np
 
 from fs_keras._common import Array
 from fs_keras.nn._backend import BACKEND, every_layer, keras, ops, supports_xla
-from fs_keras.nn._compiled import read_weights
 from fs_keras.nn._group_lasso import ProximalAdam, adam_moments
+from fs_keras.nn.training._compiled import read_weights
 
 EXAMPLE_ROWS = 7
 _ADAM_SETTINGS = ("name", "learning_rate", "beta_1", "beta_2", "epsilon", "ema_momentum")

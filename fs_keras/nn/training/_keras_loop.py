@@ -10,11 +10,11 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras._threads import stop_if_abandoned
 from fs_keras.nn._backend import keras, ops, single_precision
-from fs_keras.nn._callbacks import CallbackList, Callbacks
-from fs_keras.nn._compiled import Weights, read_weights, shared_parameters, write_weights
-from fs_keras.nn._fast_loop import Schedule, Trainer
 from fs_keras.nn._group_lasso import ProximalAdam
-from fs_keras.nn._history import History, check_finite
+from fs_keras.nn.training._callbacks import CallbackList, Callbacks
+from fs_keras.nn.training._compiled import Weights, read_weights, shared_parameters, write_weights
+from fs_keras.nn.training._fast_loop import Schedule, Trainer
+from fs_keras.nn.training._history import History, check_finite
 
 # The inputs, the target and perhaps the weights, each an array or a structure of arrays.
 Data = tuple[Any, ...]

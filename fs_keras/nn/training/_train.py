@@ -12,14 +12,16 @@ from fs_keras._common import Array, Seed, generator
 from fs_keras._progress import progress
 from fs_keras._warnings import warn
 from fs_keras.nn._backend import Tensor, keras, ops
-from fs_keras.nn._callbacks import (
+from fs_keras.nn._group_lasso import GroupLasso, ProximalAdam, adam_moments
+from fs_keras.nn._losses import JointLoss
+from fs_keras.nn.training._callbacks import (
     CallbackList,
     Callbacks,
     check_callbacks,
     needs_fit,
     patience_beside,
 )
-from fs_keras.nn._compiled import (
+from fs_keras.nn.training._compiled import (
     AdamState,
     EpochPlan,
     Weights,
@@ -29,11 +31,9 @@ from fs_keras.nn._compiled import (
     tensors,
     write_weights,
 )
-from fs_keras.nn._fast_loop import Schedule, Trainer
-from fs_keras.nn._group_lasso import GroupLasso, ProximalAdam, adam_moments
-from fs_keras.nn._keras_loop import Data, as_matrices, fit_with_keras, rows_of
-from fs_keras.nn._losses import JointLoss
-from fs_keras.nn._obstacles import EXAMPLE_ROWS, fast_loop_obstacle
+from fs_keras.nn.training._fast_loop import Schedule, Trainer
+from fs_keras.nn.training._keras_loop import Data, as_matrices, fit_with_keras, rows_of
+from fs_keras.nn.training._obstacles import EXAMPLE_ROWS, fast_loop_obstacle
 
 
 def train(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras.nn._backend import Tensor
-from fs_keras.nn._compiled import Weights
+from fs_keras.nn.training._compiled import Weights
 
 
 class History:
