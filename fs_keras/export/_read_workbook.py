@@ -49,7 +49,9 @@ def read_workbook(path: PathLike) -> Contents:
                 f"{line.text.place} names the sheet '{line.text.text}', whose settings are gone. "
                 "Restore that sheet, or delete this line to price without them."
             )
-    shown = _without_zeros if Path(path).suffix.lower() == ".xls" else list
+    shown: Callable[..., list[Cell]] = (
+        _without_zeros if Path(path).suffix.lower() == ".xls" else list
+    )
     for rows in sheets.values():
         _read_table(contents, rows, shown)
     check_calculator(contents, [*map(shown, calculator)])

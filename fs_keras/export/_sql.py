@@ -50,6 +50,13 @@ def as_sql(plan: Plan, dialect: str | None = None, table: str | None = None) -> 
     prices = [f"expected_{MEASURE_OF[part]}" for part in plan.base_rates]
     added = [*prices, "expected_cost"] if len(prices) == 2 else prices
     _check_names([*plan.keys, *dict.fromkeys(plan.fixed.values()), *added])
+    for name in plan.keys if dialect in (None, "sqlite") else ():
+        codes = [x for x in getattr(plan.features[name], "numbers", None) or () if x % 1 > 0]
+        if len({f"{code:.15g}" for code in codes}) < len(codes):
+            raise ValueError(
+                f"Two levels of '{name}' agree in 15 digits, so SQLite cannot tell them apart. "
+                "Round the column and fit again, or choose another `dialect`."
+            )
     query, source = _Query(plan, dialect), _table("policies" if table is None else table)
     columns = [
         f"{query.price(part)} AS {name}" for part, name in zip(plan.base_rates, prices, strict=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,11 @@ from fs_keras.nn.training._compiled import compile_once, read_weights
 from fs_keras.nn.training._keras_loop import as_matrices
 from fs_keras.portfolio._outcomes import check_exposure
 
-Models = keras.Model | Sequence[keras.Model]
+Models: TypeAlias = keras.Model | Sequence[keras.Model]
 Inputs = ArrayLike | Mapping[str, Any]
 # For each part, its inputs other than the exposure and the count.
 Columns = dict[str, dict[str, Array]]
-_SEVERITIES = {
+_SEVERITIES: dict[type, Any] = {
     _losses.GammaLoss: distributions.Gamma,
     _losses.InverseGaussianLoss: distributions.InverseGaussian,
     _losses.NormalLoss: distributions.Normal,
@@ -114,8 +114,8 @@ class Networks:
                 raise ValueError(f"`inputs` must be a dict of {listed([*widths])}.")
             if len(self.models) == 2 and not isinstance(named.get("base", ()), tuple):
                 raise ValueError("Each part has its own base. Give a tuple of the two.")
-            arrays = [x[position] if isinstance(x, tuple) else x for x in map(named.get, widths)]
-            arrays = as_matrices([np.asarray(x, float) for x in arrays])
+            given = [x[position] if isinstance(x, tuple) else x for x in map(named.get, widths)]
+            arrays = as_matrices([np.asarray(x, float) for x in given])
             for (name, width), x in zip(widths.items(), arrays, strict=True):
                 if x.shape != (len(arrays[0]), width) or not np.isfinite(x).all():
                     raise ValueError(

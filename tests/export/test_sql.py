@@ -122,6 +122,14 @@ def test_sqlite_meets_edges_and_codes_that_it_misreads(tmp_path):
     assert_allclose(found, tariff.predict(X))
 
 
+def test_codes_that_sqlite_would_merge_are_refused(tmp_path):
+    tariff = fsk.Tariff(teacher=None, categorical=["x"]).fit(
+        {"x": [0.3, 0.1 + 0.2] * 50}, [1, 3] * 50
+    )
+    with pytest.raises(ValueError, match="agree in 15 digits"):
+        tariff.export(tmp_path / "t.sql")
+
+
 def test_duckdb_keeps_the_order_of_a_large_table(tariff, X, tmp_path):
     tariff.export(tmp_path / "t.sql")
     large = X.astype({"excess": float}).sample(300_000, replace=True, random_state=0)

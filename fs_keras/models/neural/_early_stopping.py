@@ -124,7 +124,7 @@ class EarlyStoppingModel(NeuralModel):
     ) -> Network:
         """Train one part's network from `start`, which is the constant model by default."""
         scaling, rows = self._scaling(rows), self._capped_outliers(rows, families)
-        blueprint_for = partial(self._as_written, builder, rows, families, **arguments)
+        blueprint_for: Callable = partial(self._as_written, builder, rows, families, **arguments)
         blueprint, features = self._as_kept(blueprint_for(scaling)), scaling.apply(rows.codes)
         (size, target), starts = rows.network_data, [(rows, start or families.constant(rows))]
         trainer = self._trainer(blueprint, rows, [features, size, *extra], target)

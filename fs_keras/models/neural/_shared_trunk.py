@@ -1,6 +1,6 @@
 """The shared-trunk model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -81,7 +81,7 @@ class SharedTrunk(EarlyStoppingModel):
         names = ("hidden", "latent", "activation", "dropout", "batch_norm", "balance_losses")
         scaling = self._scaling(policies)
         layers = {name: getattr(self, name) for name in names}
-        blueprint_for = partial(
+        blueprint_for: Callable = partial(
             self._as_written, "build_shared_trunk", policies, families, **layers
         )
         blueprint, features = blueprint_for(scaling), scaling.apply(policies.codes)

@@ -60,7 +60,7 @@ def fingerprint(model: keras.Model) -> Array:
     outputs = [np.ravel(inner.stateless_call(*state, x)[0])]
     for variable, value in zip(inner.trainable_variables, state[0], strict=True):
         for rule in filter(None, (variable.regularizer, variable.constraint)):
-            outputs.append([np.sum(rule(keras.ops.convert_to_tensor(9 * value)))])
+            outputs.append(np.ravel(np.sum(rule(keras.ops.convert_to_tensor(9 * value)))))
     return np.concatenate([*outputs, [len(state[0])]], dtype=float)
 
 
