@@ -203,9 +203,9 @@ def _fit_fast(
         beta_2=optimizer.beta_2,
         keras_epsilon=optimizer.epsilon,
     )
-    rows = np.split(np.arange(len(trainer.target)), [trained])
+    rows, held = np.split(np.arange(len(trainer.target)), [trained])
     callback_list = CallbackList(callbacks, model) if callbacks else None
-    result = trainer.fit(read_weights(model), schedule, rng, *rows, on_epoch, callback_list)
+    result = trainer.fit(read_weights(model), schedule, rng, rows, held, on_epoch, callback_list)
     trainer.update_optimizer()
     return result
 
@@ -234,9 +234,9 @@ class _ModelTrainer(Trainer):
     def _first_state(self, weights: Weights) -> AdamState:
         if not self._optimizer.built:
             self._optimizer.build(self._variables)
-        moments = ([m.numpy() for m in group] for group in adam_moments(self._optimizer))
+        first, second = ([m.numpy() for m in group] for group in adam_moments(self._optimizer))
         steps = np.float32(self._optimizer.iterations.numpy())
-        self._last: AdamState = tensors(AdamState(weights, weights.trainable, *moments, steps))
+        self._last: AdamState = tensors(AdamState(weights, weights.trainable, first, second, steps))
         return self._last
 
     def _run_epoch(self, state: AdamState, plan: EpochPlan) -> tuple[AdamState, Tensor]:
