@@ -43,7 +43,7 @@ def keras_model(
         )
     with single_precision(), double_precision():
         types = {feature.name: reader.type_of(feature) for feature in fit.features}
-        inputs, g = raw_inputs(types | {size_input: "float32"}), Graph()
+        inputs, g = raw_inputs(types | {size_input: "float32"}), Graph(part is not None)
         columns = {f: reader.code(f, inputs[f.name], g) for f in fit.features}
         size = ops.expand_dims(inputs[size_input], 1)
         codes = g.join([ops.expand_dims(column, 1) for column in columns.values()] or [size])

@@ -14,6 +14,9 @@ class Graph:
 
     ops = ops
 
+    def __init__(self, for_training: bool = False) -> None:
+        self.for_training = for_training
+
     @staticmethod
     def floats(values: ArrayLike) -> Array:
         return np.asarray(values, "float32")

@@ -105,6 +105,8 @@ class Networks:
 
     def columns_of(self, inputs: Inputs) -> Columns:
         """Check the user's inputs, and give each part those that it takes."""
+        if isinstance(inputs, list | tuple) and len(inputs) and np.ndim(inputs[0]) == 2:
+            raise ValueError("`inputs` must be the features or a dict. Pass `exposure` separately.")
         named, columns = inputs if isinstance(inputs, Mapping) else {"features": inputs}, {}
         for position, (part, model) in enumerate(self.models.items()):
             widths = {
@@ -117,10 +119,11 @@ class Networks:
             given = [x[position] if isinstance(x, tuple) else x for x in map(named.get, widths)]
             arrays = as_matrices([np.asarray(x, float) for x in given])
             for (name, width), x in zip(widths.items(), arrays, strict=True):
-                if x.shape != (len(arrays[0]), width) or not np.isfinite(x).all():
+                if x.shape != (shape := (len(arrays[0]), width)):
+                    raise ValueError(f"'{name}' must have the shape {shape}, but has {x.shape}.")
+                if not np.isfinite(x).all():
                     raise ValueError(
-                        f"'{name}' must be finite numbers of shape {(len(arrays[0]), width)}, but "
-                        f"has shape {x.shape}. `fsk.Encoder` makes the features from a frame."
+                        f"'{name}' must be finite. `fsk.Encoder` takes missing values."
                     )
             columns[part] = dict(zip(widths, arrays, strict=True))
         return columns
@@ -151,12 +154,14 @@ class Networks:
         return TotalCost(self._count_family, self._severity_family, rate, sizes, gamma or 0.0)
 
     def _rate(self, columns: Columns, exposure: ArrayLike | None) -> Array:
-        rate = np.exp(self._output("frequency", columns)[:, 0])
-        return rate * check_exposure(exposure, len(rate))
+        years = check_exposure(exposure, len(next(iter(columns["frequency"].values()))))
+        return np.exp(self._output("frequency", columns, years=years)[:, 0]) * (years > 0)
 
-    def _output(self, part: str, columns: Columns, count: float = 1) -> Array:
+    def _output(
+        self, part: str, columns: Columns, count: float = 1, years: Array | float = 1
+    ) -> Array:
         model, rows = self.models[part], len(next(iter(columns[part].values())))
-        given = columns[part] | {"exposure": np.ones(rows), "count": np.full(rows, count)}
+        given = columns[part] | {"exposure": np.ones(rows) * years, "count": np.full(rows, count)}
         inputs = [given[tensor.name] for tensor in model.inputs]
         output = compile_once(model).predict(self._weights[part], inputs).astype(float)
         if np.isnan(output).any():

@@ -1,6 +1,7 @@
 """The ends of an exported model: raw inputs, and the files that it can be written to."""
 
 import json
+import logging
 import re
 from collections.abc import Mapping
 from functools import wraps
@@ -115,12 +116,14 @@ def onnx_bytes(model: keras.Model, metadata: Mapping[str, str]) -> bytes:
     """Return the model as ONNX, with inputs and outputs named as in its dicts."""
     if find_spec("tf2onnx") is None:
         raise ImportError('ONNX needs an extra. Install it with: pip install ".[onnx]"')
+    import onnx
     import tf2onnx
 
     signature = _signature(model)
     function = tensorflow().function(
         lambda *columns: model(dict(zip(signature, columns, strict=True))), autograph=False
     )
+    logging.getLogger("tf2onnx").setLevel(logging.CRITICAL)  # what it cannot convert is told below
     proto, _ = tf2onnx.convert.from_function(function, list(signature.values()), opset=_ONNX_OPSET)
     ends = [*proto.graph.input, *proto.graph.output]
     names = dict(zip((end.name for end in ends), [*signature, *sorted(model.output)], strict=True))
@@ -129,9 +132,31 @@ def onnx_bytes(model: keras.Model, metadata: Mapping[str, str]) -> bytes:
     for node in proto.graph.node:
         for links in (node.input, node.output):
             links[:] = [names.get(link, link) for link in links]
+    _replace_erfc(proto.graph)
+    if unknown := {
+        node.op_type
+        for node in proto.graph.node
+        if not (node.domain or onnx.defs.has(node.op_type))
+    }:
+        raise ValueError(
+            f"ONNX has no operation {listed(sorted(unknown))}, which the network uses. Export to "
+            ".keras or to a SavedModel folder."
+        )
     for key, value in metadata.items():
         proto.metadata_props.add(key=key, value=value)
     return proto.SerializeToString()
+
+
+def _replace_erfc(graph: Any) -> None:
+    """Write erfc, which GELU uses and ONNX lacks, as 1 - erf."""
+    from onnx import helper
+
+    for position, node in reversed(list(enumerate(graph.node))):
+        if node.op_type == "Erfc":
+            (result,), one, erf = node.output, f"{node.name}/one", f"{node.name}/erf"
+            node.op_type, node.output[0] = "Erf", erf
+            graph.node.insert(position + 1, helper.make_node("Sub", [one, erf], [result]))
+            graph.node.insert(position, helper.make_node("Constant", [], [one], value_float=1.0))
 
 
 def _signature(model: keras.Model) -> dict[str, object]:

@@ -37,6 +37,21 @@ class VectorLoss(keras.losses.Loss):
         return (y - output[:, 0]) ** 2
 
 
+class TotalLoss(keras.losses.Loss):
+    def call(self, y, output):
+        return ops.mean((y - output) ** 2, axis=1) + ops.sum(output) ** 2 / 100
+
+
+class Clipped(layers.Dense):
+    def call(self, x):
+        self.kernel.assign(ops.clip(self.kernel, -0.1, 0.1))
+        return super().call(x)
+
+
+def sequential():
+    return keras.Sequential([keras.Input((3,)), layers.Dense(4, "tanh"), layers.Dense(1)])
+
+
 class Halving(kc.Callback):
     def on_train_batch_end(self, batch, logs=None):
         self.model.set_weights([weight / 2 for weight in self.model.get_weights()])
@@ -72,6 +87,9 @@ CASES = {
     "sample weight": (True, {"fit": {"sample_weight": WEIGHT}}),
     "scheduler": (True, {"callbacks": lambda: [kc.LearningRateScheduler(slower)]}),
     "early stopping": (True, {"callbacks": stopping, "fit": {"validation_data": (X, Y, WEIGHT)}}),
+    "sequential": (True, {"model": sequential}),
+    "batch total": (False, {"loss": TotalLoss, "y": Y[:, None]}),
+    "own update": (False, {"model": lambda: functional(lambda: Clipped(2))}),
     "vector loss": (False, {"loss": VectorLoss}),
     "named loss": (False, {"loss": lambda: "mse"}),
     "sum": (False, {"loss": lambda: nn.PoissonLoss(reduction="sum")}),
@@ -140,6 +158,12 @@ def test_a_short_last_batch_and_the_optimizers_state_are_those_of_fit():
         for model in [theirs] if step == "train" else [ours, theirs]:
             model.fit(X[order], Y[order], 32, shuffle=False, verbose=0)
     assert_same_weights(ours, theirs)
+
+
+def test_a_checkpoint_holds_the_optimizers_state(tmp_path):
+    saver = kc.ModelCheckpoint(tmp_path / "m.keras")
+    nn.train(twins({})[0], X, Y, epochs=2, batch_size=50, callbacks=[saver])
+    assert keras.saving.load_model(tmp_path / "m.keras").optimizer.iterations == 4
 
 
 def test_a_loss_that_needs_a_column_gets_one():

@@ -60,6 +60,13 @@ def test_prices_are_the_sum_over_counts(name):
     assert not np.allclose(prices.severity, mean[0], 1e-3)
 
 
+def test_a_model_gets_the_exposure_itself():
+    x, years = keras.Input((2,), name="features"), keras.Input((1,), name="exposure")
+    model = keras.Model([x, years], nn.frequency_output(0 * x[:, :1], keras.ops.sqrt(years)))
+    model.compile("adam", nn.PoissonLoss())
+    assert_allclose(nn.expected_values(model, X, YEARS)["count"], np.sqrt(YEARS), 1e-5)
+
+
 def test_an_untrained_cann_prices_as_its_base(book):
     glm, encoder = fsk.GLM().fit(book), fsk.Encoder().fit(book.X)
     base = tuple(nn.base_input(glm, book.X, part) for part in ("frequency", "severity"))

@@ -26,7 +26,7 @@ def fit_state(
     outcomes = inputs.outcomes(frame, roles)
     model._warn_of_idle_settings(outcomes.amount is not None)
     marked = [name for name in model._categorical(roles.columns) if name in roles.feature_names]
-    features = learn_features(frame[roles.feature_names], marked)
+    features = model._final_features(learn_features(frame[roles.feature_names], marked))
     roles = roles.holding(model.controls or {}, features, model._is_flat_outside)
     data = TrainingData.of(inputs, outcomes, frame, features, roles, model.large_loss)
     claims, families = data.rows.get("severity"), model._families(outcomes.count)

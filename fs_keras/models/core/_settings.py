@@ -18,7 +18,7 @@ from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.pricing._roles import Fixed, by_component
 from fs_keras.portfolio._frames import Column, column_names
-from fs_keras.portfolio._schema import UNKNOWN_RULES
+from fs_keras.portfolio._schema import UNKNOWN_RULES, Feature
 
 # These say what the data means, and what holds of the final prices. A teacher or a base takes the
 # first from the model that it serves, and cannot pass the second on to it.
@@ -115,6 +115,10 @@ class Settings(BaseEstimator):
 
     def _categorical(self, columns: list[str]) -> list[str]:
         return column_names(self.categorical, columns)
+
+    def _final_features(self, features: list[Feature]) -> list[Feature]:
+        """Return the features to fit with, given those that the training rows show."""
+        return features
 
     def _families(self, count: Array) -> Families:
         highest = int(count.max(initial=1))

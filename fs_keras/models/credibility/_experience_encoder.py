@@ -68,6 +68,10 @@ class ExperienceEncoder(BaseEstimator):
         frame = as_frame(X)
         require_columns([*filter(None, (self.risk, self.period))], frame.columns, "X")
         period = finite_floats(frame[self.period]) if self.period else np.full(len(frame), np.inf)
+        if frame[self.risk].isna().any():
+            raise ValueError(
+                f"The risk '{self.risk}' is missing in some rows. Give each its own id."
+            )
         if np.isnan(period).any():
             raise ValueError(f"The period '{self.period}' must be a number in every row.")
         return self.risks_.encode(frame[self.risk]), period

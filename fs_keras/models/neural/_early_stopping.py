@@ -17,8 +17,9 @@ from fs_keras.models.linear._linear import fit_linear
 from fs_keras.models.neural._network import Blueprint, Network
 from fs_keras.models.neural._neural import NeuralModel, initial_weights
 from fs_keras.models.neural._scaling import SCALINGS, Scaling
-from fs_keras.models.neural._warm_start import WarmStart
+from fs_keras.models.neural._warm_start import WarmStart, with_earlier_ranges
 from fs_keras.models.pricing._part import Part
+from fs_keras.portfolio._schema import Feature
 
 if TYPE_CHECKING:
     from fs_keras.nn.training._callbacks import CallbackList
@@ -62,6 +63,10 @@ class EarlyStoppingModel(NeuralModel):
     def _scaling(self, rows: Rows) -> Scaling:
         fresh = Scaling.fit(rows.features, rows.without_held().codes, self.scaling)
         return fresh if (warm := self._warm_start(rows)) is None else warm.scaling(fresh)
+
+    def _final_features(self, features: list[Feature]) -> list[Feature]:
+        is_warm = self.warm_start and self.__sklearn_is_fitted__()
+        return with_earlier_ranges(features, self._features) if is_warm else features
 
     def _warm_start(self, rows: Rows) -> WarmStart | None:
         if not (self.warm_start and self.__sklearn_is_fitted__()):

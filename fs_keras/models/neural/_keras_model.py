@@ -192,10 +192,10 @@ NETWORKS.update({name.replace("_", "-"): partial(KerasModel, name) for name in _
 
 def _needs_layout(function: NetworkFunction) -> bool:
     try:
-        inspect.signature(function).bind(None)
+        (signature := inspect.signature(function)).bind(None)
     except TypeError:
         return True
-    return False
+    return [*signature.parameters][1:2] == ["layout"]
 
 
 def _with_layout(function: NetworkFunction, layout: object, encoded: Tensor) -> Tensor:

@@ -222,7 +222,9 @@ class Network:
 
         features, zeros = self.scaling.graph(g, codes), g.zeros(g.join([codes, *extra]))
         inputs = _named([features, *extra], zeros if count is None else count)
-        if (steps := self._steps) is not None:
+        # Further training needs the user's frozen weights, constraints, penalties and dropout.
+        is_users = self.blueprint.builder == USER_BUILDER and g.for_training
+        if not is_users and (steps := self._steps) is not None:
             outputs = [run_steps(steps, weights, inputs, g) for weights in self._flat_weights]
         else:
             # The user's layers stay as they are, and ours around them become plain Keras.

@@ -62,6 +62,7 @@ class Scaling:
 
     feature_levels: list[int]
     numeric: list[NumericScale]
+    method: str | None = None
 
     @classmethod
     def fit(
@@ -73,7 +74,7 @@ class Scaling:
             for j, levels in enumerate(level_counts(features))
             if not levels
         ]
-        return cls(level_counts(features), numeric)
+        return cls(level_counts(features), numeric, method)
 
     @property
     def owners(self) -> list[int]:

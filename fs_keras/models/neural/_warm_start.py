@@ -11,7 +11,7 @@ from fs_keras._common import Array, listed
 from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.neural._network import Blueprint, Network
 from fs_keras.models.neural._scaling import NumericScale, Scaling
-from fs_keras.portfolio._schema import Factor, Feature
+from fs_keras.portfolio._schema import Factor, Feature, Numeric
 
 if TYPE_CHECKING:
     from fs_keras.nn.training._compiled import Weights
@@ -49,8 +49,9 @@ class WarmStart:
             low = min(old.low, new.low) if old.log_shift is None else old.low
             return replace(old, low=low, high=max(old.high, new.high))
 
-        numeric = list(map(widened, self.network.scaling.numeric, fresh.numeric))
-        return Scaling(fresh.feature_levels, numeric)
+        if self.network.scaling.method not in (None, fresh.method):
+            raise ValueError(f"The earlier network has another `scaling`. {_REMEDY}")
+        return replace(fresh, numeric=[*map(widened, self.network.scaling.numeric, fresh.numeric)])
 
     def weights(
         self, blueprint_for: Callable[[Scaling], Blueprint], scaling: Scaling
@@ -62,7 +63,13 @@ class WarmStart:
         old, new = (json.loads(b.arguments) for b in (self.network.blueprint, blueprint))
         if changed := [n for n in new if n not in _DATA_ARGUMENTS and old.get(n) != new[n]]:
             raise ValueError(f"The earlier network has another `{changed[0]}`. {_REMEDY}")
-        shapes, members = _shapes(blueprint), [[*a, *b] for a, b in self.network.members]
+        # A layer may have been frozen since, so the weights travel in the order of the layers.
+        earlier, model = self.network.blueprint.compiled.model, blueprint.build(seed=0)
+        grouped = earlier.trainable_variables + earlier.non_trainable_variables
+        members = [
+            _reordered([*a, *b], grouped, earlier.variables) for a, b in self.network.members
+        ]
+        shapes = [tuple(variable.shape) for variable in model.variables]
         try:
             for column, (before, now) in enumerate(zip(self.earlier, self.features, strict=True)):
                 if (
@@ -79,8 +86,24 @@ class WarmStart:
             is_same = False
         if not is_same:
             raise ValueError(f"The earlier network's weights do not fit this one. {_REMEDY}")
-        trainable = len(self.network.members[0][0])
-        return [Weights(w[:trainable], w[trainable:]) for w in members]
+        groups = model.trainable_variables, model.non_trainable_variables
+        return [Weights(*(_reordered(w, model.variables, g) for g in groups)) for w in members]
+
+
+def with_earlier_ranges(features: list[Feature], earlier: list[Feature]) -> list[Feature]:
+    """Keep the range of each number that the earlier network knows, or prices would be flat."""
+    known = {feature.name: feature for feature in earlier if isinstance(feature, Numeric)}
+    return [
+        replace(f, low=min(f.low, known[f.name].low), high=max(f.high, known[f.name].high))
+        if isinstance(f, Numeric) and f.name in known
+        else f
+        for f in features
+    ]
+
+
+def _reordered(values: list[Array], variables: list, wanted: list) -> list[Array]:
+    by_variable = dict(zip(map(id, variables), values, strict=True))
+    return [by_variable[id(variable)] for variable in wanted]
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,5 +138,4 @@ def _resized(scaling: Scaling, column: int) -> Scaling:
 
 
 def _shapes(blueprint: Blueprint) -> list[tuple[int, ...]]:
-    model = blueprint.build(seed=0)
-    return [tuple(v.shape) for v in model.trainable_variables + model.non_trainable_variables]
+    return [tuple(variable.shape) for variable in blueprint.build(seed=0).variables]

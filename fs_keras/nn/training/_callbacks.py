@@ -117,6 +117,8 @@ class CallbackList:
             warn(f"This model calls {name} between epochs only, and not for each batch.")
         write_weights(self.model, weights)
         self.model.stop_training, self.model.optimizer.learning_rate = False, learning_rate
+        if not self.model.optimizer.built:  # a checkpoint would warn of that when it is loaded
+            self.model.optimizer.build(self.model.trainable_variables)
         self._list = keras.callbacks.CallbackList(self.callbacks, model=self.model)
         self._list.set_params({"epochs": epochs, "steps": None, "verbose": 0})
         self._list.on_train_begin()

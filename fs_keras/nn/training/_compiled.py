@@ -70,6 +70,13 @@ def write_weights(model: keras.Model, weights: Weights) -> None:
         variable.assign(value)
 
 
+def packed(model: keras.Model, inputs: Sequence[Any]) -> Any:
+    """Return a flat list of inputs in the structure that the model takes."""
+    if isinstance(model, keras.Sequential):
+        return inputs[0]
+    return keras.tree.pack_sequence_as(model.input, list(inputs))
+
+
 def constrained(model: keras.Model, weights: Weights) -> Weights:
     """Return the weights within their variables' constraints."""
     trainable = [
@@ -161,8 +168,7 @@ class CompiledModel:
         return losses
 
     def _call(self, weights: Weights, inputs: list[Tensor], training: bool) -> tuple[Tensor, Any]:
-        structured = keras.tree.pack_sequence_as(self.model.input, inputs)
-        return self.model.stateless_call(*weights, structured, training=training)
+        return self.model.stateless_call(*weights, packed(self.model, inputs), training=training)
 
     def _forward_whole(self, weights: Weights, inputs: list[Tensor], blocks: Tensor) -> Tensor:
         return self._call(weights, inputs, training=False)[0]

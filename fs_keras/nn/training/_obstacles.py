@@ -1,14 +1,14 @@
 """Telling whether the fast loop would train a compiled model as `Model.fit` does."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from fs_keras._common import Array
 from fs_keras.nn._backend import BACKEND, every_layer, keras, ops, supports_xla
 from fs_keras.nn._group_lasso import ProximalAdam, adam_moments
-from fs_keras.nn.training._compiled import read_weights
+from fs_keras.nn.training._compiled import packed, read_weights
 
 EXAMPLE_ROWS = 7
 _ADAM_SETTINGS = ("name", "learning_rate", "beta_1", "beta_2", "epsilon", "ema_momentum")
@@ -25,8 +25,8 @@ def fast_loop_obstacle(model: keras.Model, inputs: Sequence[Array], target: Arra
             or _in_layers(model, inputs)
             or _in_loss(model, inputs, target)
         )
-    except (AttributeError, TypeError, ValueError) as error:
-        return f"a model that cannot be examined ({type(error).__name__})"
+    except (AttributeError, TypeError, ValueError):
+        return "this kind of model"
 
 
 def _in_structure(model: keras.Model, inputs: Sequence[Array]) -> str | None:
@@ -65,23 +65,36 @@ def _in_layers(model: keras.Model, inputs: Sequence[Array]) -> str | None:
         return "a mask"
     if BACKEND == "jax" and not supports_xla(model):
         return "a layer that XLA cannot compile"
-    structured = keras.tree.pack_sequence_as(model.input, list(inputs))
-    *_, losses = model.stateless_call(
-        *read_weights(model), structured, training=True, return_losses=True
-    )
-    if len(losses) > sum(v.regularizer is not None for v in model.trainable_variables):
+    variables, x = model.trainable_variables, packed(model, inputs)
+    *_, losses = model.stateless_call(*read_weights(model), x, training=True, return_losses=True)
+    if len(losses) > sum(v.regularizer is not None for v in variables):
         return "add_loss or an activity regularizer"
+    with keras.StatelessScope() as scope:
+        model(x, training=True)
+    if any(scope.get_current_value(v) is not None for v in variables):
+        return "a layer that sets its own weights"
+    if not _is_by_row(lambda rows: model(packed(model, [v[rows] for v in inputs]))):
+        return "a layer that mixes rows"
     return None
+
+
+def _is_by_row(function: Callable[[slice], object]) -> bool:
+    """Say whether a row's result is the same in another batch, since the last one is filled up."""
+    whole, part = (np.asarray(function(rows)) for rows in (slice(None), slice(3)))
+    return whole.ndim > 0 and np.allclose(whole[:3], part, 1e-4, 1e-6, equal_nan=True)
 
 
 def _in_loss(model: keras.Model, inputs: Sequence[Array], target: Array) -> str | None:
     loss = model.loss
     if not isinstance(loss, keras.losses.Loss) or loss.dtype != "float32":
         return "a loss that is not a keras.losses.Loss in float32"
-    output = model(keras.tree.pack_sequence_as(model.input, list(inputs)))
-    rows = np.asarray(loss.call(ops.convert_to_tensor(target), output))
+    shape = (len(target), model.outputs[0].shape[1])
+    output = ops.convert_to_tensor(np.random.default_rng(0).uniform(0.1, 0.9, shape), "float32")
+    rows = np.asarray(loss.call(y := ops.convert_to_tensor(target), output))
     if rows.shape[:1] != target.shape[:1] or rows.size > math.prod(output.shape):
         return "a loss without one value for each row"
+    if not _is_by_row(lambda rows: loss.call(y[rows], output[rows])):
+        return "a loss that mixes rows"
     is_mean = np.allclose(rows.mean(), loss(target, output), rtol=1e-4, equal_nan=True)
     if loss.reduction not in ("sum_over_batch_size", "mean") or not is_mean:
         return "a loss that is not the mean over the rows"

@@ -27,6 +27,7 @@ from fs_keras.nn.training._compiled import (
     Weights,
     compile_once,
     constrained,
+    packed,
     read_weights,
     tensors,
     write_weights,
@@ -65,13 +66,13 @@ def train(
         batch_size: Rows in a step.
         patience: None runs every epoch and keeps the last weights. The default gives way to an
             `EarlyStopping` callback.
-        callbacks: Keras callbacks.
+        callbacks: Keras callbacks, which see Keras's own names, such as "val_loss".
         random_state: Seeds the order of the rows.
 
     Returns:
         One row for each epoch, from epoch 0 before training: the losses, any compiled metrics, and
         the value of each `ZeroInflation`, `Dispersion` and `Dependence` layer under its name. The
-        validation loss leaves out the penalties on weights.
+        validation loss leaves out the penalties on weights, and in the fast loop so does the loss.
 
     >>> from fs_keras.nn import build_neurfs
     >>> frequency, _ = build_neurfs(2, seed=0)
@@ -110,7 +111,7 @@ def _checked(model: keras.Model, x: Any, y: Any, sample_weight: Any = None) -> D
     """Return arrays in the structures that the model takes."""
     inputs = getattr(model, "inputs", None) or []
     x, y = _arrays(x), _arrays(y if len(getattr(model, "outputs", None) or []) > 1 else [y])
-    if inputs and isinstance(x, dict) and not isinstance(model.input, dict):
+    if inputs and isinstance(x, dict) and not isinstance(getattr(model, "input", None), dict):
         x = [x[tensor.name] for tensor in inputs if tensor.name in x]
     given, y = keras.tree.flatten(x), y[0] if isinstance(y, list) and len(y) == 1 else y
     weights = [] if sample_weight is None else [_arrays([sample_weight])[0]]
@@ -127,14 +128,10 @@ def _checked(model: keras.Model, x: Any, y: Any, sample_weight: Any = None) -> D
             values[:, None] if values.ndim == 1 and len(tensor.shape) == 2 else values
             for values, tensor in zip(given, inputs, strict=True)
         ]
-        x = given[0] if len(given) == 1 and not isinstance(x, dict) else _packed(model, given)
+        x = given[0] if len(given) == 1 and not isinstance(x, dict) else packed(model, given)
     if isinstance(y, np.ndarray) and y.ndim == 1 and _broadcasts(model, y):
         y = y[:, None]
     return x, y, *weights
-
-
-def _packed(model: keras.Model, arrays: list[Array]) -> Any:
-    return keras.tree.pack_sequence_as(model.input, arrays)
 
 
 def _arrays(data: Any) -> Any:
@@ -205,6 +202,7 @@ def _fit_fast(
     )
     rows, held = np.split(np.arange(len(trainer.target)), [trained])
     callback_list = CallbackList(callbacks, model) if callbacks else None
+    trainer.shows_optimizer = bool(callbacks)
     result = trainer.fit(read_weights(model), schedule, rng, rows, held, on_epoch, callback_list)
     trainer.update_optimizer()
     return result
@@ -212,6 +210,8 @@ def _fit_fast(
 
 class _ModelTrainer(Trainer):
     """The fast loop with `fit`'s sample weights and short last batch, and the optimizer's state."""
+
+    shows_optimizer = False
 
     def __init__(self, model: keras.Model, sets: list[Data]) -> None:
         matrices = (as_matrices(keras.tree.flatten(data[:2])) for data in sets)
@@ -241,6 +241,8 @@ class _ModelTrainer(Trainer):
 
     def _run_epoch(self, state: AdamState, plan: EpochPlan) -> tuple[AdamState, Tensor]:
         self._last, loss = super()._run_epoch(state, plan)
+        if self.shows_optimizer:  # to a checkpoint
+            self.update_optimizer()
         return self._last, loss
 
     def _row_weights(self, batches: Array, drawn: int, all_rows: int) -> Array:

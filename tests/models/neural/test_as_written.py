@@ -1,6 +1,7 @@
 """An estimator trains the network, the weights and the callbacks that the user gave."""
 
 import pickle
+from importlib.util import find_spec
 
 import keras
 import numpy as np
@@ -50,6 +51,27 @@ def test_stated_weights_are_kept(network):
     model = fsk.KerasModel(network, **settings).fit(X, COUNT)
     assert slope(model) == pytest.approx(0.5, abs=1e-3)
     assert model.history_["frequency"].validation_loss[0] < 1.2  # and not off by exp(-9)
+
+
+def test_a_part_for_further_training_keeps_its_frozen_layer():
+    part = fsk.KerasModel(frozen_skip, **STILL).fit(X, COUNT).to_keras("frequency")
+    assert 0.5 in [weight.numpy().ravel()[0] for weight in part.non_trainable_weights]
+
+
+def test_a_warm_start_keeps_the_earlier_range_and_can_freeze_a_layer():
+    def network(x, trainable=True):
+        return Dense(1)(Dense(3, trainable=trainable)(x))
+
+    ages = np.arange(1000)[:, None] / 500
+    model = fsk.KerasModel(network, epochs=5, random_state=0).fit(
+        ages, COUNT * (1 + ages[:, 0] // 1)
+    )
+    before = model.predict(ages[50::300])
+    model.set_params(network=lambda x: network(x, False), warm_start=True, **STILL)
+    after = model.fit(ages[500:], COUNT[500:]).predict(ages[50::300])
+    assert np.ptp(np.log(after / before)) < 1e-3 < np.log(before[1] / before[0])
+    with pytest.raises(ValueError, match="another `scaling`"):
+        model.set_params(scaling="minmax").fit(ages, COUNT)
 
 
 def test_a_constraint_holds_even_if_no_epoch_is_kept():
@@ -143,8 +165,9 @@ def test_a_published_network_is_saved_explained_and_exported(name, book, tmp_pat
     assert_allclose(fsk.load_model(tmp_path / "m.fsk").predict(frame), prices, 1e-6)
     values = fsk.explain(model, frame[:3], background=frame[:10])
     assert_allclose(np.exp(values.base_values + values.values.sum(axis=1)), prices[:3], 1e-4)
-    model.export(tmp_path / "m.keras")
-    assert fsk.verify_export(tmp_path / "m.keras", model, frame[:50])
+    is_onnx = name == "credibility_transformer" and find_spec("tf2onnx")  # for its GELU
+    model.export(path := tmp_path / ("m.onnx" if is_onnx else "m.keras"))
+    assert fsk.verify_export(path, model, frame[:50])
     if name == "local_glm_net":
         beta, encoder = model.layer_output(frame, "coefficients"), fsk.Encoder().fit(frame)
         assert list(beta)[::5] == ["power", "power[(missing)]"]
