@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk leaderboard uncertainty speed scale
+BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk explanations leaderboard uncertainty speed scale
 
-.PHONY: setup demo test coverage lint examples wheel minimum
+.PHONY: setup demo reproduce test coverage lint examples wheel minimum
 
 setup: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/fs-keras compare
+
+# PAPER is neurfs, sparse_two_part, loss_cost, credibility or shared_trunk.
+PAPER ?= credibility
+reproduce: .venv/installed
+	$(BIN)/python benchmarks/$(PAPER).py
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup

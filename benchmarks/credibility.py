@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from study import Study, spread, verdict
+from study import Study, finding, spread, verdict
 
 import fs_keras as fsk
 from fs_keras import nn
@@ -119,33 +119,23 @@ if __name__ == "__main__":
         honest.apply(rmse),
         rmse(FORMULA["count"]),
     )
-    is_equal = list(FORMULA["count"].round()) == list(PAPER["Paper's formula"])
+    worst = (FORMULA["count"].round() - PAPER["Paper's formula"]).abs().max()
     study.verdicts(
         [
             (
-                "The seven Bayesian forecasts",
-                "Table 1",
-                "equal to the unit" if is_equal else "different",
-                verdict(is_equal),
+                "Largest difference in the seven Bayesian forecasts",
+                "0",
+                f"{worst:.0f}",
+                verdict(worst, 0, 0),
             ),
-            (
-                "Table 2's MSEs follow from its Table 1",
-                "1.911, 1.195",
-                f"{formula:.3f}, {recomputed:.3f}",
-                verdict(abs(formula - 1.911) < 0.001, recomputed < formula),
-            ),
-            (
-                "A network trained as described has a lower MSE",
-                "1.195 against 1.911",
-                f"{spread(networks)} against {formula:.3f}",
-                verdict(networks.mean() < 1.3, networks.mean() + 2 * networks.std() < formula),
-            ),
-            (
-                "It forecasts better from earlier years only",
-                "not tried",
-                f"RMSE {spread(errors, 0)} against {classical:,.0f}",
-                verdict(errors.mean() + 2 * errors.std() < classical),
-            ),
+            finding("The network's MSE less the formula's", 1.195 - 1.911, networks - formula, 0),
         ]
+    )
+    study.our_tests(
+        {
+            "Table 2's 1.911 and 1.195, from Table 1": f"{formula:.3f}, {recomputed:.3f}",
+            "RMSE of the network, from earlier years only": spread(errors, 0),
+            "RMSE of the formula": f"{classical:,.0f}",
+        }
     )
     study.finish()

@@ -1,12 +1,14 @@
 """Reproduces Wilson et al. (2024): GLM, GBM, ANN and hybrid, ranked by the MAE of the cost."""
 
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from loss_cost_scripts import as_scripted
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, ShuffleSplit
-from study import Study, spread, summarise, verdict
+from study import Study, finding, spread, summarise
 
 import fs_keras as fsk
 from fs_keras import metrics
@@ -19,6 +21,7 @@ TABLE_5 = pd.DataFrame(
     ["GLM", "GBM", "ANN", "Hybrid"],
 )
 NETWORKS = ("ANN", "Hybrid")
+SCRIPTED = {name: f"{name}, as scripted" for name in ("GLM", *NETWORKS)}
 NETWORK = {
     "frequency_loss": "squared_error",
     "severity_loss": "absolute_error",
@@ -78,6 +81,8 @@ def test_costs(name: str, variables: str, scenario: str, seed: int) -> pd.DataFr
     train, test = claimants(variables, scenario).split(0.3, seed)
     if name == "Constant median":
         expected = train.y.amount.median()
+    elif name in SCRIPTED.values():
+        expected = as_scripted(name, train, test, variables == "capped", NETWORK["epochs"], seed)
     else:
         # The paper's networks see no exposure (its Section 3.2).
         seen, new = (None if name in NETWORKS else book.exposure for book in (train, test))
@@ -193,7 +198,7 @@ def main() -> None:
     study.table("scenarios", pd.DataFrame(by_scenario).T, "MAE")
     runs = {
         k: [
-            scores([*names, "Constant median"], k, "All features", seed)
+            scores([*names, *SCRIPTED.values(), "Constant median"], k, "All features", seed)
             for seed in range(study.size(3, 1))
         ]
         for k in kinds
@@ -201,7 +206,7 @@ def main() -> None:
     columns = {}
     for kind, kind_runs in runs.items():
         columns |= {
-            f"Paper, {kind}": TABLE_5[kind].map("{:,}".format),
+            f"Paper, {kind}": TABLE_5[kind].rename(SCRIPTED).map("{:,}".format),
             f"MAE, {kind}": summarise(kind_runs, 0).MAE,
         }
     study.table(
@@ -222,39 +227,35 @@ def main() -> None:
         ax.legend(frameon=False)
     study.table("portfolio", whole_portfolio(), "Model")
 
-    mae = pd.DataFrame([run.MAE for run in runs["capped"]])
-    order, best = list(mae[names].mean().sort_values().index), mae[names].min(axis=1)
-    change = (
-        pd.DataFrame([run.MAE for run in runs[kinds[0]]])[names].mean(axis=1).to_numpy()
-        - mae[names].mean(axis=1).to_numpy()
-    )
+    mae, uncapped = (pd.DataFrame([run.MAE for run in runs[k]]) for k in ("capped", kinds[0]))
+    published, four = TABLE_5.rename(SCRIPTED), [*TABLE_5.rename(SCRIPTED).index]
+    leads = [
+        finding(
+            f"Lead of {better.partition(',')[0]} over {worse.partition(',')[0]} in MAE",
+            published.capped[worse] - published.capped[better],
+            mae[worse] - mae[better],
+            0,
+            0,
+        )
+        for worse, better in pairwise(four)
+    ]
+    change = uncapped[four].mean(axis=1).to_numpy() - mae[four].mean(axis=1).to_numpy()
     study.verdicts(
         [
-            (
-                "Order by MAE, capped",
-                "Hybrid, ANN, GBM, GLM",
-                ", ".join(order),
-                verdict(order == names[::-1], order[-1] == "GLM"),
-            ),
-            (
-                "The GLM's MAE, capped",
-                "2,871",
-                spread(mae.GLM, 0),
-                verdict(abs(mae.GLM.mean() - 2871) < 2 * mae.GLM.std()),
-            ),
-            (
-                "Capping lowers the mean MAE",
-                "by 553",
-                f"by {spread(change, 0)}",
-                verdict(change.mean() > 400, change.min() > 0),
-            ),
-            (
-                "A lower MAE is a better price",
-                "assumed",
-                f"the best MAE less a constant's is {spread(best - mae['Constant median'], 0)}",
-                verdict(bool((best < 0.95 * mae["Constant median"]).all())),
+            finding("The GLM's MAE", TABLE_5.capped.GLM, mae[SCRIPTED["GLM"]], digits=0),
+            *leads,
+            finding(
+                "Fall in the mean MAE from capping",
+                (published.uncapped - published.capped).mean(),
+                change,
+                0,
+                0,
             ),
         ]
+    )
+    best = mae.drop(columns="Constant median").min(axis=1)
+    study.our_tests(
+        {"The best MAE less that of a constant": spread(best - mae["Constant median"], 0)}
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import sklearn
 from sklearn.model_selection import GridSearchCV, ShuffleSplit
-from study import Study, spread, summarise, verdict
+from study import Finding, Study, finding, spread, summarise
 
 import fs_keras as fsk
 from fs_keras import metrics
@@ -16,7 +16,7 @@ from fs_keras.distributions import Gamma, TotalCost, ZeroInflatedPoisson
 
 study = Study("neurfs")
 GRID = np.dstack(np.meshgrid(*[np.linspace(0, 1, 31)] * 2)).reshape(-1, 2)
-PAPER = {"balance": False, "scaling": "minmax", "weight_decay": 0}
+PAPER = {"balance": False, "scaling": "minmax", "weight_decay": 0, "outlier_cap": None}
 SECTION_4 = PAPER | {
     "hidden": (25, 25),
     "batch_size": 128,
@@ -24,6 +24,7 @@ SECTION_4 = PAPER | {
     "subsample": False,
     "validation_fraction": 0,
 }
+LAYERS = {"π": "zero_inflation", "γ": "gamma", "φ": "dispersion"}
 TABLE_4 = {
     "Frequency MAE": (0.2167, 0.2167, 0.1513),
     "Frequency RMSE": (0.2572, 0.2572, 0.1894),
@@ -65,6 +66,17 @@ def surfaces(cost: TotalCost) -> dict[str, np.ndarray]:
     return {"Frequency": cost.rate, "Severity": cost.severity(0), "Cost": cost.mean()}
 
 
+def estimates(model: Any) -> dict[str, float]:
+    """Return π, γ and φ as a network's layers learned them, and as estimated afterwards."""
+    after = {"π": model.zero_inflation_, "γ": model.gamma_ or np.nan, "φ": model.dispersion_}
+    if not isinstance(model, fsk.NeurFS):
+        return after
+    learned = {
+        symbol: model.learned_parameters_.get(name, np.nan) for symbol, name in LAYERS.items()
+    }
+    return learned | {f"{symbol}, refitted": value for symbol, value in after.items()}
+
+
 @study.step
 def two_features(seed: int) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any]]:
     """Return one draw of Table 4, with each model's surfaces and NeurFS's history."""
@@ -72,27 +84,25 @@ def two_features(seed: int) -> tuple[pd.DataFrame, dict[str, Any], dict[str, Any
     network = fsk.NeurFS(epochs=study.size(50, 3), random_state=seed, **SECTION_4)
     models = {"iGLM": glm(False), "dGLM": glm(True), "NeurFS": network, "True form": glm(True)}
     models["NeurFS, γ = 0"] = sklearn.clone(network).set_params(dependent=False)
+    models["NeurFS, claims capped"] = sklearn.clone(network).set_params(outlier_cap=10)
     table, fitted, true = {}, {}, surfaces(truth(GRID, 0.2, 0.5))
     for name, model in models.items():
         train, test = (np.hstack([x, x**2]) if name == "True form" else x for x in (X, GRID))
         fitted[name] = surfaces(model.fit(train, y).predict_distribution(test))
-        table[name] = {
-            "π": model.zero_inflation_,
-            "γ": model.gamma_ or np.nan,
-            "φ": model.dispersion_,
-        }
+        table[name] = estimates(model)
         for part, values in fitted[name].items():
             table[name][f"{part} MAE"] = metrics.mae(true[part], values)
             table[name][f"{part} RMSE"] = metrics.rmse(true[part], values)
-    return pd.DataFrame(table).loc[list(TABLE_4)], {"Truth": true} | fitted, network.history_
+    rows = [*TABLE_4, *(f"{symbol}, refitted" for symbol in LAYERS)]
+    return pd.DataFrame(table).loc[rows], {"Truth": true} | fitted, network.history_
 
 
 @study.step
-def hundred_features() -> tuple[list[float], dict[str, Any]]:
+def hundred_features() -> tuple[dict[str, float], dict[str, Any]]:
     """Return π, γ and φ for p = 100, and their paths."""
     X, y = simulate((study.size(1_000_000, 4000), 100), 0.25, 0.3, seed=0)
     model = fsk.NeurFS(epochs=study.size(50, 1), random_state=0, **SECTION_4).fit(X, y)
-    return [model.zero_inflation_, model.gamma_, model.dispersion_], model.history_
+    return estimates(model), model.history_
 
 
 @cache
@@ -202,7 +212,7 @@ def other_leads(seed: int) -> pd.DataFrame:
     return lead.to_frame("Lead over the GLM in test deviance × 100")
 
 
-def simulations() -> list[tuple[str, str, str, str]]:
+def simulations() -> tuple[list[Finding], dict[str, str]]:
     """Report Section 4."""
     tables, fitted, histories = zip(*map(two_features, range(study.size(5, 1))), strict=True)
     paper = pd.DataFrame(TABLE_4, ["Paper's iGLM", "Paper's dGLM", "Paper's NeurFS"]).T
@@ -219,7 +229,21 @@ def simulations() -> list[tuple[str, str, str, str]]:
                 ylabel="x₂",
                 zlim=np.quantile(fitted[0]["Truth"][part], [0, 1]),
             )
-    estimates, wide_history = hundred_features()
+    with study.figure("counts", 1, 3) as axes:
+        diagonal = GRID[:, 0] == GRID[:, 1]
+        for count, ax in enumerate(axes, 1):
+            for name in ("Truth", "NeurFS", "dGLM", "iGLM"):
+                gamma = (
+                    0.5
+                    if name == "Truth"
+                    else np.nan_to_num(tables[0][name]["γ, refitted" if name == "NeurFS" else "γ"])
+                )
+                mean = fitted[0][name]["Severity"][diagonal] * np.exp(gamma * count)
+                ax.plot(GRID[diagonal, 0], mean, "k:" if name == "Truth" else "-", label=name)
+            ax.set(title=f"{count} claims" if count > 1 else "1 claim", xlabel="x₁ = x₂")
+        axes[0].set_ylabel("Mean of the average claim")
+        axes[0].legend(frameon=False)
+    wide, wide_history = hundred_features()
     with study.figure("paths", 2, 3) as axes:
         names = [
             ("frequency", "zero_inflation"),
@@ -237,48 +261,44 @@ def simulations() -> list[tuple[str, str, str, str]]:
     def row(label: str, model: str = "NeurFS") -> np.ndarray:
         return np.array([table.loc[label, model] for table in tables])
 
-    def close(values: Any, true: list[float]) -> bool:
-        return bool(np.all(np.abs(np.subtract(values, true)) < [0.02, 0.02, 0.05]))
-
-    error, linear, independent = (
-        row("Cost MAE", model) for model in ("NeurFS", "dGLM", "NeurFS, γ = 0")
-    )
-    recovered = verdict(close([row(name).mean() for name in "πγφ"], [0.2, 0.5, 1]))
-    return [
-        (
-            "Recovers π, γ, φ = 0.2, 0.5, 1",
-            "0.201, 0.502, 0.992",
-            ", ".join(spread(row(n)) for n in "πγφ"),
-            recovered,
-        ),
-        (
-            "Cost MAE over the dGLM's",
-            "0.033",
-            spread(error / linear),
-            verdict(np.mean(error / linear) < 2 * 0.033, error.mean() < linear.mean()),
-        ),
-        (
-            "Cost MAE of NeurFS",
-            "0.0912",
-            spread(error),
-            verdict(error.mean() - 2 * error.std() < 0.0912),
-        ),
-        (
-            "Cost MAE without γ is higher (Remark 1)",
-            "0.757",
-            spread(independent),
-            verdict(bool(np.all(independent > error)), independent.mean() > error.mean()),
-        ),
-        (
-            "Recovers 0.25, 0.3, 1 at p = 100",
-            "a figure",
-            ", ".join(f"{v:.3f}" for v in estimates),
-            verdict(close(estimates, [0.25, 0.3, 1])),
+    error = row("Cost MAE")
+    findings = [
+        *(finding(f"The layer learns {s}", TABLE_4[s][2], row(s)) for s in LAYERS),
+        finding("The GLM's π", TABLE_4["π"][1], row("π", "dGLM")),
+        finding("Cost MAE of NeurFS", TABLE_4["Cost MAE"][2], error),
+        finding("Cost MAE over the dGLM's", 0.0912 / 2.7832, error / row("Cost MAE", "dGLM"), 1),
+        finding(
+            "Cost MAE without γ over that with it (Remark 1)",
+            0.7567 / 0.0912,
+            row("Cost MAE", "NeurFS, γ = 0") / error,
+            1,
+            2,
         ),
     ]
+    tests = {
+        "The layers' π, γ, φ at p = 100, where the truth is 0.25, 0.3, 1": ", ".join(
+            f"{wide[s]:.3f}" for s in LAYERS
+        ),
+        "Cost MAE of a GLM on the true terms": spread(row("Cost MAE", "True form")),
+    }
+    return findings, tests
 
 
-def french_study() -> list[tuple[str, str, str, str]]:
+@study.step
+def importances(seed: int) -> pd.DataFrame:
+    """Return Figure 11's importances, of the paper's networks and of one with capped claims."""
+    train, models = french().split(0.5, seed)[0], tuned(seed)
+    capped = sklearn.clone(models["severity"]).set_params(outlier_cap=10)
+    models["severity, claims capped"] = capped.fit(train.X, train.y, train.exposure)
+    sample, sizes = french().X.sample(study.size(150, 10), random_state=seed), {}
+    for name, model in models.items():
+        target = "count" if name == "frequency" else "severity"
+        values = fsk.explain(model, sample, target, background_size=40)
+        sizes[name] = np.abs(values.values).mean(axis=0)
+    return pd.DataFrame(sizes, sample.columns)
+
+
+def french_study() -> tuple[list[Finding], dict[str, str]]:
     """Report Section 5."""
     y, seeds = french().y, range(study.size(3, 1))
     groups = (
@@ -304,49 +324,50 @@ def french_study() -> list[tuple[str, str, str, str]]:
     study.table("tables8-9", summarise(tables, 2))
     study.table("leads", summarise(map(other_leads, seeds), 2), "Model")
     study.table("table10", summarise([gini.index for gini in ginis], 2))
+    sizes = [importances(seed) for seed in seeds]
+    ranks = [table.rank(ascending=False) for table in sizes]
+    listed = pd.concat(ranks).groupby(level=0).agg(lambda r: ", ".join(f"{x:.0f}" for x in r))
+    study.table("ranks", listed.loc[sum(ranks).severity.sort_values().index], "Rank in each split")
     with study.figure("importance", 1, 2) as axes:
-        sample = french().X.sample(study.size(300, 10), random_state=0)
-        for ax, (part, model), target in zip(
-            axes, tuned(0).items(), ("count", "severity"), strict=True
-        ):
-            fsk.plots.importance(
-                {part: fsk.explain(model, sample, target, background_size=50)}, ax=ax
-            )
-            ax.set_xlabel("Mean |Shapley value|, log scale")
+        for ax, part in zip(axes, ("frequency", "severity"), strict=True):
+            splits = pd.concat([table[part] for table in sizes], axis=1)
+            splits = splits.loc[splits.mean(axis=1).sort_values().index]
+            ax.barh(splits.index, splits.mean(axis=1), color="lightsteelblue")
+            ax.plot(splits.to_numpy(), range(len(splits)), "k.")
+            ax.set(title=part.capitalize(), xlabel="Mean |Shapley value|, log scale")
 
     lead, gain = (
-        np.array([t.dGLM[row] - t.NeurFS[row] for t in tables])
+        [t.dGLM[row] - t.NeurFS[row] for t in tables]
         for row in ("Deviance × 100, test", "Severity MAE, test")
     )
-    wins = {
-        target: sum(gini.minimax == "NeurFS" for gini in matrices)
-        for target, matrices in (("costs", ginis), ("counts", count_ginis))
-    }
-    return [
-        (
-            "Lead over the GLM in test deviance × 100",
-            "0.38",
-            spread(lead),
-            verdict(abs(lead.mean() - 0.38) < 0.1, lead.min() > 0),
+    margins = [(worst := g.index.max(axis=1)).drop("NeurFS").min() - worst["NeurFS"] for g in ginis]
+    places = ["LogDensity", "Area", "Region"]
+    findings = [
+        finding("Lead over the GLM in test deviance × 100", 0.38, lead, 0, 2),
+        finding("Lead over the dGLM in severity MAE", 121, gain, 0, 0),
+        finding("Margin by which the Gini minimax chooses NeurFS", 25.75 - 8.35, margins, 0, 1),
+        finding(
+            "Rank of bonus-malus for frequency", 1, [r.frequency.BonusMalus for r in ranks], 5, 1
         ),
-        (
-            "Lead over the dGLM in severity MAE",
-            "121",
-            spread(gain, 0),
-            verdict(gain.min() > 60, gain.min() > 0),
+        finding(
+            "Mean rank of density, area and region for severity",
+            2,
+            [r.severity[places].mean() for r in ranks],
+            5,
+            1,
         ),
-        *(
-            (
-                f"The Gini minimax on {target} chooses NeurFS",
-                "yes" if target == "costs" else "no claim: this test is ours",
-                f"in {won} of {len(seeds)} splits",
-                verdict(won == len(seeds), won > len(seeds) / 2),
-            )
-            for target, won in wins.items()
+        finding(
+            "Rank of bonus-malus for severity", 9, [r.severity.BonusMalus for r in ranks], 5, 1
         ),
     ]
+    wins = sum(gini.minimax == "NeurFS" for gini in count_ginis)
+    return findings, {
+        "The Gini minimax on counts chooses NeurFS": f"in {wins} of {len(seeds)} splits"
+    }
 
 
 if __name__ == "__main__":
-    study.verdicts(simulations() + (french_study() if study.has_data else []))
+    reports = [simulations(), *([french_study()] if study.has_data else [])]
+    study.verdicts(row for findings, _ in reports for row in findings)
+    study.our_tests({name: result for _, tests in reports for name, result in tests.items()})
     study.finish()

@@ -2,8 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
-from study import Study, spread, verdict
+from study import Study, finding, spread, verdict
 
 import fs_keras as fsk
 
@@ -17,6 +16,7 @@ README = {
     "balance_losses": True,
     "subsample": False,
     "balance": False,
+    "outlier_cap": None,
 }
 
 
@@ -44,73 +44,83 @@ def draw(seed: int) -> dict[str, float]:
         )
         for on in (True, False)
     )
-    prices = [model.predict(test.X, test.exposure) for model in (dependent, independent)]
+    cost = dependent.predict_distribution(test.X, test.exposure)
+    # The library's own baseline is the same network's frequency times its severity without γN.
+    baselines = {
+        "product": cost.rate * cost.severity(0),
+        "refit": independent.predict(test.X, test.exposure),
+    }
+    targets = {
+        "observed": test.y.amount,
+        "true": fsk.datasets.true_motor_cost(test.X, test.exposure, **TRUTH).mean(),
+    }
 
-    def saving(target: np.ndarray) -> float:
-        with_gamma, without = (fsk.metrics.rmse(target, price) ** 2 for price in prices)
+    def saving(target: np.ndarray, baseline: np.ndarray) -> float:
+        with_gamma, without = (fsk.metrics.rmse(target, p) ** 2 for p in (cost.mean(), baseline))
         return 100 * (1 - with_gamma / without)
 
     return {
+        "layer": dependent.learned_parameters_["gamma"],
         "gamma": dependent.gamma_,
         "default": default.fit(train.X, train.y, train.exposure).gamma_,
         "given_truth": gamma_given_truth(train),
         "error": dependent.gamma_standard_error_,
-        "observed": saving(test.y.amount),
-        "true": saving(fsk.datasets.true_motor_cost(test.X, test.exposure, **TRUTH).mean()),
+        **{f"{t}, {b}": saving(targets[t], baselines[b]) for t in targets for b in baselines},
     }
 
 
 if __name__ == "__main__":
     runs = pd.DataFrame([draw(seed) for seed in range(study.size(60, 2))])
     estimators = {
-        "gamma": "SharedTrunk, the README's settings",
-        "default": "SharedTrunk, our defaults",
+        "layer": "The layer's, with the README's settings",
+        "gamma": "Refitted, with the README's settings",
+        "default": "Refitted, with our defaults",
         "given_truth": "The true severity function",
     }
+    gammas, miss = runs[list(estimators)].rename(columns=estimators), runs.layer - TRUTH["gamma"]
     means = {
-        f"First {len(draws)} draws": draws.apply(lambda g: f"{g.mean():.4f} ({g.sem():.4f})")
-        for draws in (runs[list(estimators)].rename(columns=estimators)[:n] for n in (20, 60))
+        "Mean γ": gammas.mean(),
+        "Standard error": gammas.sem(),
+        "Spread of one fit": gammas.std(),
     }
-    study.table("means", pd.DataFrame(means), "Mean γ (standard error)")
-    miss = runs.gamma - TRUTH["gamma"]
-    covered, near = int((miss.abs() < 1.96 * runs.error).sum()), int((miss.abs() < 0.01).sum())
+    study.table("means", pd.DataFrame(means).map("{:.4f}".format), "Estimate")
+    covered = int(((runs.gamma - TRUTH["gamma"]).abs() < 1.96 * runs.error).sum())
     with study.figure("gamma") as (ax,):
         ax.errorbar(runs.index, runs.gamma, 1.96 * runs.error, fmt="o")
         ax.axhline(TRUTH["gamma"], color="black", linestyle=":")
         ax.set(xlabel="Seed", ylabel="γ, with its 95% interval", xticks=runs.index[::10])
-    savings = [
-        (
-            f"Squared error saved against {label} (%)",
-            "2 to 5",
-            spread(runs[key], 2),
-            verdict(
-                runs[key].mean() - 2 * runs[key].sem() > 2, runs[key].mean() > 2 * runs[key].sem()
-            ),
-        )
-        for key, label in (("observed", "observed costs"), ("true", "the true premium"))
-    ]
-    is_calibrated = stats.binomtest(covered, len(runs), 0.95).pvalue > 0.05
+    bias, error = abs(miss.mean()), miss.abs()
     study.verdicts(
         [
             (
-                "γ is recovered on average",
-                "-0.15",
-                f"{runs.gamma.mean():.4f}, standard error {runs.gamma.sem():.4f}",
-                verdict(abs(miss.mean()) < 2 * miss.sem(), runs.gamma.max() < 0),
+                "γ is within ±0.01, read as the error of the mean over fits",
+                "at most 0.01",
+                f"{bias:.3f}, standard error {miss.sem():.3f}",
+                verdict(max(bias, 0.01), miss.sem(), 0.01),
             ),
             (
-                "One fit is within ±0.01",
-                "±0.01",
-                f"{near} of {len(runs)}; the spread is {runs.gamma.std():.3f}",
-                verdict(near >= 0.9 * len(runs)),
+                "γ is within ±0.01, read as the mean error of one fit",
+                "at most 0.01",
+                f"{error.mean():.3f}, standard error {error.sem():.3f}",
+                verdict(max(error.mean(), 0.01), error.sem(), 0.01),
             ),
-            (
-                "Our 95% intervals cover γ",
-                "none given",
-                f"{covered} of {len(runs)}; mean standard error {runs.error.mean():.3f}",
-                verdict(is_calibrated),
+            finding(
+                "Squared error saved against the same network's product (%, its least)",
+                2,
+                runs["observed, product"],
+                0,
+                2,
             ),
-            *savings,
         ]
+    )
+    study.our_tests(
+        {
+            "The same on the true premium (%)": spread(runs["true, product"], 1),
+            "Saved on observed costs, against a refit without γ (%)": spread(
+                runs["observed, refit"], 2
+            ),
+            "The same on the true premium, against that refit (%)": spread(runs["true, refit"], 1),
+            "Our 95% intervals that cover γ": f"{covered} of {len(runs)}",
+        }
     )
     study.finish()

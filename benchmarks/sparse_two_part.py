@@ -1,17 +1,22 @@
 """Reproduces Shi and Shi (2024): the simulations of Section 4 and the health study of Section 5."""
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from study import NOT_TESTABLE, Study, spread, verdict
+from study import NOT_TESTABLE, Finding, Study, finding, spread, verdict
 
 import fs_keras as fsk
 from fs_keras import metrics
 
 study = Study("sparse_two_part", meps="a folder with the official MEPS files of 2008 to 2011")
 PROCEDURES = {"Our default": {}, "The paper's": {"folds": 10, "relax": False, "rule": "level"}}
+# The figures' paths start where no variable has dropped out yet.
+WHOLE_PATH = {"lowest_penalty": 1e-4, "path_length": 30}
 SEEDS = {"Our default": study.size(10, 1), "The paper's": study.size(5, 1)}
+# In Table 1, the deep model's test deviance less the true form's.
+TABLE_1 = {"linear": 0.01, "nonlinear": 0.03}
 # Counts in the hundreds leave so little noise that the refit goes on improving for long.
 LONG_REFIT = {"epochs": 2000, "patience": 200}
 SMALL = study.size({}, {"path_length": 3, "folds": 2, "epochs": 3})
@@ -56,12 +61,30 @@ def selection(name: str, procedure: str, seed: int) -> dict[str, Any]:
 
 
 @study.step
+def illustration(name: str) -> tuple[fsk.SparseTwoPart, pd.DataFrame]:
+    """Fit one draw along the whole path, and return it with the true form's and its own means."""
+    rng = np.random.default_rng(0)
+    X, terms, (intercept, *slopes), units = frequency_simulation(name, rng)
+    count = rng.poisson(np.exp(intercept + terms @ slopes))
+    settings = PROCEDURES["The paper's"] | LONG_REFIT | WHOLE_PATH | SMALL
+    model = fsk.SparseTwoPart(hidden=(units,), balance=False, random_state=0, **settings)
+    fitted = model.fit(X[:1400], count[:1400]).predict(X)
+    true_form = fsk.GLM().fit(terms[:1400], count[:1400]).predict(terms)
+    return model, pd.DataFrame({"true": true_form, "deep": fitted})
+
+
+def severity_simulation(rows: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Any, Any]:
+    """Return the feature, the count and the true mean claim of Section 4.3."""
+    X = pd.DataFrame({"X": rng.uniform(size=rows)})
+    count = np.maximum(rng.poisson(np.exp(2 + X.X**0.5)), 1)
+    return X, count, np.exp(4 + X.X**0.5 - 2 * count ** (2 / 3))
+
+
+@study.step
 def severity(seed: int, penalty: Any) -> tuple[fsk.SparseTwoPart, float]:
     """Fit Section 4.3's model, and return it with Pearson's estimate of φ from the same fit."""
-    rng = np.random.default_rng(seed)
-    X = pd.DataFrame({"X": rng.uniform(size=2800)})
-    count = np.maximum(rng.poisson(np.exp(2 + X.X**0.5)), 1)
-    average = rng.gamma(count / 4, 4 * np.exp(4 + X.X**0.5 - 2 * count ** (2 / 3)) / count)
+    X, count, true = severity_simulation(2800, rng := np.random.default_rng(seed))
+    average = rng.gamma(count / 4, 4 * true / count)
     settings = {
         "hidden": (6,),
         "count_effect": "network",
@@ -78,8 +101,8 @@ def severity(seed: int, penalty: Any) -> tuple[fsk.SparseTwoPart, float]:
 
 
 @study.step
-def health(folder: str | None) -> tuple[pd.DataFrame, dict[str, metrics.GiniMatrix]]:
-    """Return Tables 2 and 3."""
+def health(folder: str | None) -> tuple[pd.DataFrame, dict[str, metrics.GiniMatrix], Any]:
+    """Return Tables 2 and 3, and the predictions of Figure 18."""
     book = fsk.datasets.load_meps_official(folder) if folder else fsk.datasets.load_meps2004()
     settings = {"balance": False, "folds": 10, "rule": "level"} | SMALL
     models = {
@@ -102,10 +125,46 @@ def health(folder: str | None) -> tuple[pd.DataFrame, dict[str, metrics.GiniMatr
             {n: p.severity[claimed] for n, p in result.predictions.items()},
         ),
     }
-    return pd.DataFrame(selected, book.X.columns), ginis
+    return pd.DataFrame(selected, book.X.columns), ginis, result.predictions
 
 
-def simulations() -> list[tuple[str, str, str, str]]:
+def draw_weights(names: list[str]) -> None:
+    """Draw Figures 4, 6, 11 and 13."""
+    for key, designs, shown in (
+        ("weights", names[:2], "12345"),
+        ("factor-weights", names[2:], "24"),
+    ):
+        with study.figure(key, max(len(designs), 1), len(shown)) as axes:
+            for ax, (name, j) in zip(axes, product(designs, shown), strict=False):
+                fsk.plots.weight_path(illustration(name)[0], f"X{j}", ax=ax).set_title(
+                    f"{name}: X{j}"
+                )
+
+
+def draw_fitted(names: list[str], gamma_model: fsk.SparseTwoPart) -> None:
+    """Draw Figures 8, 9 and 16."""
+    means = {name: illustration(name)[1] for name in names}
+    halves = [
+        severity_simulation(rows, np.random.default_rng(seed))
+        for seed, rows in enumerate((2800, 1200))
+    ]
+    severities = [
+        pd.DataFrame({"true": true, "deep": gamma_model.predict_severity(X, count=count)})
+        for X, count, true in halves
+    ]
+    panels = {name: (table[:1400], table[1400:]) for name, table in means.items()} | {
+        "severity": severities
+    }
+    with study.figure("fitted", 2, len(panels)) as axes:
+        for ax, (half, name) in zip(axes, product((0, 1), panels), strict=True):
+            table = panels[name][half]
+            ax.loglog(table["true"], table.deep, ".", markersize=2)
+            ax.plot(*[table["true"].agg(["min", "max"])] * 2, "k:")
+            label = "True mean" if name == "severity" else "GLM on the true terms"
+            ax.set(title=f"{name}, {('training', 'test')[half]}", xlabel=label, ylabel="Deep model")
+
+
+def simulations() -> tuple[list[Finding], dict[str, str]]:
     """Report Section 4."""
     names = ["linear", "nonlinear", "one-hot", "embedding"][: study.size(4, 1)]
     runs = {
@@ -134,8 +193,10 @@ def simulations() -> list[tuple[str, str, str, str]]:
     }
     study.table("table1", pd.DataFrame(table1))
     gamma_model, _ = severity(0, "auto")
+    draw_weights(names)
+    draw_fitted(names[:2], gamma_model)
     with study.figure("paths", len(names) + 1, 2) as axes:
-        fits = [(name, runs["The paper's"][name][0]["model"], "frequency") for name in names]
+        fits = [(name, illustration(name)[0], "frequency") for name in names]
         for (name, model, part), left, right in zip(
             [*fits, ("severity", gamma_model, "severity")], axes[::2], axes[1::2], strict=True
         ):
@@ -144,56 +205,77 @@ def simulations() -> list[tuple[str, str, str, str]]:
 
     replications = [severity(seed, 0) for seed in range(study.size(100, 2))]
     estimates = pd.DataFrame(
-        [(m.dispersion_, p) for m, p in replications], columns=["likelihood", "Pearson"]
+        [(m.learned_parameters_["dispersion"], m.dispersion_, p) for m, p in replications],
+        columns=["layer", "refitted", "Pearson"],
     )
     with study.figure("dispersion") as (ax,):
         ax.boxplot(estimates, tick_labels=estimates.columns)
         ax.axhline(4, color="black", linestyle=":")
         ax.set_ylabel("Estimate of φ")
-    bias, sd = estimates.mean() / 4 - 1, estimates.std()
-    share, kept = (
-        exact["The paper's"] / SEEDS["The paper's"],
-        gamma_model.selected_features_["severity"],
-    )
-    gaps = {
-        name: np.array([r["Deep", "test"] - r["True form", "test"] for r in ours[name]])
-        for name in names[:2]
+    # The paper's figures come from as many replications as ours, and so have the same noise.
+    bias, sd, n = estimates.mean() / 4 - 1, estimates.std(), len(estimates)
+    bias_noise, sd_noise = sd / 4 * np.sqrt(2 / n), sd / np.sqrt(n - 1)
+    logs = np.log(np.random.default_rng(0).choice(estimates, (1000, n)).std(axis=1))
+    ratio, ratio_error = sd.Pearson / sd.layer, np.std(logs[:, 2] - logs[:, 0])
+    excess = {
+        name: [r["Deep", "test"] - r["True form", "test"] for r in ours[name]] for name in names[:2]
     }
-    return [
-        (
-            "The paper's procedure selects the true variables",
-            "one draw of each",
-            f"{share.mean():.0%} of draws",
-            verdict(share.min() >= 0.8, share.mean() > 0.5),
+    hits = [r["exact"] for group in runs["The paper's"].values() for r in group]
+    kept = gamma_model.selected_features_["severity"]
+    findings = [
+        finding(
+            "Share of draws in which exactly the true variables are selected", 1, hits, digits=2
         ),
         *(
-            (
-                f"Test deviance above the true form's, {name}",
-                "0.01 to 0.03",
-                spread(gap),
-                verdict(gap.mean() <= 0.03, gap.mean() < 0.1),
-            )
-            for name, gap in gaps.items()
-        ),
-        ("Severity keeps X and the count", "both", ", ".join(kept), verdict(len(kept) == 2)),
-        (
-            "Bias and spread of φ by likelihood",
-            "0.005, 0.10",
-            f"{bias.likelihood:.3f}, {sd.likelihood:.2f}",
-            verdict(abs(bias.likelihood) < 0.01 and sd.likelihood < 0.12),
+            finding(f"Test deviance above the true form's, {n}", TABLE_1[n], excess[n])
+            for n in excess
         ),
         (
-            "Pearson's φ is less precise",
-            "0.03, 0.33",
-            f"{bias.Pearson:.3f}, {sd.Pearson:.2f}",
-            verdict(sd.Pearson > 2.5 * sd.likelihood, sd.Pearson > sd.likelihood),
+            "Variables that severity keeps",
+            "X, claim count",
+            ", ".join(kept),
+            verdict(len(kept), 0, 2),
+        ),
+        (
+            "Relative bias of the layer's φ",
+            "0.005",
+            f"{bias.layer:.3f}",
+            verdict(bias.layer, bias_noise.layer, 0.005),
+        ),
+        (
+            "Standard deviation of the layer's φ",
+            "0.10",
+            f"{sd.layer:.2f}",
+            verdict(sd.layer, sd_noise.layer, 0.10),
+        ),
+        (
+            "Standard deviation of Pearson's φ over the layer's",
+            "3.3",
+            f"{ratio:.2f}",
+            verdict(np.log(ratio), 2**0.5 * ratio_error, np.log(3.3), 0, ratio_error),
         ),
     ]
+    tests = {
+        f"Relative bias and standard deviation of {label}": f"{bias[n]:.3f}, {sd[n]:.2f}"
+        for n, label in (("refitted", "φ refitted by likelihood"), ("Pearson", "Pearson's φ"))
+    }
+    return findings, tests
 
 
-def health_study() -> list[tuple[str, str, str, str]]:
+def health_study() -> list[Finding]:
     """Report Section 5."""
-    selected, ginis = health(study.options.meps)
+    selected, ginis, predictions = health(study.options.meps)
+    with study.figure("predictions", 1, 2) as axes:
+        for ax, measure in zip(axes, ("count", "severity"), strict=True):
+            linear = predictions["Linear"][measure]
+            for name in ("Deep", "Sparse"):
+                ax.loglog(
+                    linear, predictions[name][measure], ".", markersize=2, alpha=0.5, label=name
+                )
+            ax.plot(*[linear.agg(["min", "max"])] * 2, "k:")
+            ax.set(xlabel=f"Expected {measure}, linear model", ylabel="Deep models")
+            ax.xaxis.set_minor_formatter("")
+        axes[0].legend(frameon=False, markerscale=5)
     study.table("table2", selected, "Variable")
     cells = {
         part: (g.index.map("{:.1f}".format) + g.standard_error.map(" ({:.1f})".format)).mask(
@@ -206,11 +288,7 @@ def health_study() -> list[tuple[str, str, str, str]]:
         pd.concat([table.add_prefix(f"{part}: ") for part, table in cells.items()], axis=1),
     )
     choices = [gini.minimax for gini in ginis.values()]
-    outcome = (
-        verdict(set(choices) == {"Sparse"}, "Linear" not in choices)
-        if study.options.meps
-        else NOT_TESTABLE
-    )
+    outcome = verdict(choices.count("Sparse"), 0, 2) if study.options.meps else NOT_TESTABLE
     source = "" if study.options.meps else "on the 2004 stand-in: "
     return [
         (
@@ -223,5 +301,7 @@ def health_study() -> list[tuple[str, str, str, str]]:
 
 
 if __name__ == "__main__":
-    study.verdicts(simulations() + (health_study() if study.has_data else []))
+    findings, tests = simulations()
+    study.verdicts(findings + (health_study() if study.has_data else []))
+    study.our_tests(tests)
     study.finish()

@@ -23,8 +23,10 @@ from matplotlib.figure import Figure
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-REPRODUCED, IN_DIRECTION = "reproduced", "reproduced in direction"
+REPRODUCED, IN_DIRECTION, INCONCLUSIVE = "reproduced", "reproduced in direction", "inconclusive"
 NOT_REPRODUCED, NOT_TESTABLE = "not reproduced", "not testable"
+# A claim, the source's figure, ours, and the verdict.
+Finding = tuple[str, str, str, str]
 
 
 class Study:
@@ -90,10 +92,14 @@ class Study:
         rows = [header, ["---"] * len(header), *table.fillna("").itertuples()]
         self.text(key, "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows))
 
-    def verdicts(self, rows: Iterable[tuple[str, str, str, str]]) -> None:
-        """Keep the table of findings: the claim, the source's figure, ours, and the verdict."""
+    def verdicts(self, rows: Iterable[Finding]) -> None:
+        """Keep the table of the source's claims."""
         table = pd.DataFrame(rows, columns=["Claim", "Source", "Ours", "Verdict"])
         self.table("verdicts", table.set_index("Claim"))
+
+    def our_tests(self, results: dict[str, str]) -> None:
+        """Keep the table of questions that the source does not ask."""
+        self.table("ours", pd.DataFrame({"Result": results}), "Our test")
 
     def text(self, key: str, text: str) -> None:
         """Print a block, and keep it."""
@@ -159,6 +165,43 @@ def summarise(runs: Iterable[pd.DataFrame], digits: int = 3) -> pd.DataFrame:
     return pd.concat(runs).groupby(level=0, sort=False).agg(spread, digits=digits)
 
 
-def verdict(reproduced: bool, in_direction: bool = False) -> str:
-    """Name the outcome of a claim's tests."""
-    return REPRODUCED if reproduced else IN_DIRECTION if in_direction else NOT_REPRODUCED
+def verdict(
+    ours: float,
+    noise: float,
+    published: float,
+    no_effect: float | None = None,
+    error: float | None = None,
+) -> str:
+    """Apply the one rule that docs/papers/README.md states.
+
+    Args:
+        ours: Our estimate.
+        noise: The standard deviation that luck gives to its difference from the published figure.
+        published: The source's figure.
+        no_effect: What the figure would be if the claimed effect were not there.
+        error: The standard error of our estimate alone. The default is `noise`.
+    """
+    agrees = abs(ours - published) <= 2 * noise
+    if no_effect is None:
+        return REPRODUCED if agrees else NOT_REPRODUCED
+    if (ours - no_effect) * np.sign(published - no_effect) > 2 * (
+        noise if error is None else error
+    ):
+        is_as_large = abs(ours - no_effect) >= abs(published - no_effect)
+        return REPRODUCED if agrees or is_as_large else IN_DIRECTION
+    return INCONCLUSIVE if agrees else NOT_REPRODUCED
+
+
+def finding(
+    claim: str,
+    published: float,
+    runs: Iterable[float],
+    no_effect: float | None = None,
+    digits: int = 3,
+) -> Finding:
+    """Judge a figure that the source has from one run, by several of ours."""
+    values = np.array(list(runs), dtype=float)
+    error = values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.inf
+    noise = error * np.sqrt(1 + len(values))  # the published run has a run's noise too
+    outcome = verdict(values.mean(), noise, published, no_effect, error)
+    return claim, f"{published:,.{digits}f}", spread(values, digits), outcome

@@ -6,6 +6,7 @@ pair's coalitions, and gives a variable that the model dropped a value of exactl
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -24,21 +25,43 @@ def shapley_values(
     background: Array,
     seed: int,
     advance: Callable[[int], None],
+    interactions: bool = False,
 ) -> Array:
-    """Return one value for each row and feature, in memory that does not grow with the rows."""
-    values, reference = np.zeros(codes.shape), function.terms(background)
+    """Return one value for each row and feature, in memory that does not grow with the rows.
+
+    With `interactions`, each row has a matrix, whose rows add up to those values.
+    """
+    values, reference = (
+        np.zeros(codes.shape + codes.shape[1:] * interactions),
+        function.terms(background),
+    )
     # A background row's permutations are the same for every row, which makes rows independent.
     ranks = np.random.default_rng(seed).random((_PERMUTATIONS, *background.shape))
     for part in chunks(len(codes), _CELLS_PER_BATCH // max(reference.size, 1)):
         terms = function.terms(codes[part])
-        values[part] = _mean_over_background(function, terms, reference, ranks)
+        solve = partial(_mean_over_background, function, terms, reference, ranks)
+        values[part] = _interaction_values(solve, codes.shape[1]) if interactions else solve()
         advance(part.stop - part.start)
     return values
 
 
+def _interaction_values(solve: Callable[..., Array], features: int) -> Array:
+    """Φⱼₖ is half of what k's value gains when j is the row's own and not the background's."""
+    halves = np.stack([solve(j, True) - solve(j, False) for j in range(features)], axis=1) / 2
+    matrices, diagonal = (halves + halves.transpose(0, 2, 1)) / 2, np.arange(features)
+    matrices[:, diagonal, diagonal] = solve() - matrices.sum(axis=2)
+    return matrices
+
+
 def _mean_over_background(
-    function: ValueFunction, terms: Array, reference: Array, ranks: Array
+    function: ValueFunction,
+    terms: Array,
+    reference: Array,
+    ranks: Array,
+    held: int | None = None,
+    is_own: bool = False,
 ) -> Array:
+    """A `held` feature is no player: it always has the row's own value, or the background's."""
     values, starts = np.zeros(terms.shape[:2]), reference.sum(axis=1)
 
     def play(row: Array, other: Array, players: Array) -> Array:
@@ -58,6 +81,8 @@ def _mean_over_background(
         def attribute(part: slice) -> Array:
             rows, others, who = row[part, None], other[part, None], players[part]
             changes = np.hstack([starts[others], terms[rows, who] - reference[others, who]])
+            if is_own:
+                changes[:, :1] += terms[rows, held] - reference[others, held]
             each = [outputs(changes[some]) for some in chunks(len(rows), pairs_in_cache)]
             by_pair = np.concatenate(each, dtype=float).reshape(len(rows), -1)
             return _weigh_gains(by_pair) if is_exact else _average_gains(by_pair)
@@ -65,6 +90,8 @@ def _mean_over_background(
         return np.vstack(in_threads(attribute, chunks(len(row), 8 * pairs_in_cache)))
 
     differs = np.any(terms[:, None] != reference[None], axis=3)
+    if held is not None:  # it has no effect on the others where the two rows share its value
+        differs &= differs[:, :, held, None] & (np.arange(terms.shape[1]) != held)
     sizes = differs.sum(axis=2)
     for size in np.unique(sizes[sizes > 0]).tolist():
         row, other = np.nonzero(sizes == size)

@@ -32,6 +32,7 @@ def explain(
     background: Policies | None = None,
     *,
     scale: str = "log",
+    interactions: bool = False,
     background_size: int = 100,
     random_state: Seed = 0,
 ) -> "shap.Explanation":
@@ -48,6 +49,9 @@ def explain(
         target: "count", "severity" or "cost". The default is what `model.predict` gives.
         background: The policies to compare with. The default is `X`.
         scale: "log", or "response" for values in claims or in money.
+        interactions: Give each row a symmetric matrix of Shapley interaction values. Each pair's
+            joint effect is split between its two cells, and a feature's own effect is on the
+            diagonal. The work grows by the number of features.
         background_size: A larger background is sampled down to this many rows.
         random_state: Seeds that sample and the permutations.
 
@@ -76,10 +80,11 @@ def explain(
     parts, output, is_sum = _target(fit, target, scale, reference)
     base = output(*(part.log_mean(reference) for part in parts)).mean()
     seed, groups = draw_seed(rng), [[part] for part in parts] if is_sum else [parts]
-    values = np.zeros(codes.shape)
+    values = np.zeros(codes.shape + codes.shape[1:] * interactions)
     with progress(f"Explaining the {target}", len(codes) * len(groups)) as advance:
         for group in groups:
-            values += _values(group, None if is_sum else output, codes, reference, seed, advance)
+            formula = None if is_sum else output
+            values += _values(group, formula, codes, reference, seed, advance, interactions)
 
     data = plottable(shown, fit.features)
     return Explanation(values, np.full(len(codes), base), data, feature_names=fit.names)
@@ -106,6 +111,7 @@ def _values(
     reference: Array,
     seed: int,
     advance: Advance,
+    interactions: bool,
 ) -> Array:
     """Return the values of `output` of the parts' logs, or with None those of one part's log."""
     # An unseen level is an average over predictions, which only the part as a whole can give.
@@ -116,15 +122,16 @@ def _values(
 
     def play(functions: list[ValueFunction], rows: Array) -> Array:
         function = functions[0] if output is None else combine(functions, output, reference)
-        return shapley_values(function, rows, reference, seed, advance)
+        return shapley_values(function, rows, reference, seed, advance, interactions)
 
-    values, seen, predictor = np.zeros(codes.shape), codes[~is_unseen], parts[0].predictor
+    values = np.zeros(codes.shape + codes.shape[1:] * interactions)
+    seen, predictor = codes[~is_unseen], parts[0].predictor
     if is_unseen.any():
         values[is_unseen] = play([black_box(part.log_mean) for part in parts], codes[is_unseen])
     if not len(seen):
         return values
     solved = None
-    if output is None and isinstance(predictor, Solvable):
+    if output is None and isinstance(predictor, Solvable) and not interactions:
         solved = predictor.shapley_values(seen, reference, advance)
     if solved is None:
         example = np.vstack([reference, seen])

@@ -8,17 +8,26 @@ Each draws on the matplotlib Axes `ax`, or on a new one, and returns it.
 'Share of claim amounts (%)'
 """
 
-from fs_keras.plots._explanations import effect, importance, waterfall
-from fs_keras.plots._models import cross_validation, penalty_path, relativities, tail, tariff_curve
+from fs_keras.plots._explanations import breakdown, effect, importance, interactions, waterfall
+from fs_keras.plots._models import (
+    cross_validation,
+    penalty_path,
+    relativities,
+    tail,
+    tariff_curve,
+    weight_path,
+)
 from fs_keras.plots._prices import by_factor, calibration, double_lift, leaderboard, lift, lorenz
 
 __all__ = [
+    "breakdown",
     "by_factor",
     "calibration",
     "cross_validation",
     "double_lift",
     "effect",
     "importance",
+    "interactions",
     "leaderboard",
     "lift",
     "lorenz",
@@ -27,4 +36,5 @@ __all__ = [
     "tail",
     "tariff_curve",
     "waterfall",
+    "weight_path",
 ]

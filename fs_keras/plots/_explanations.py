@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -46,6 +47,7 @@ def effect(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw exp of a feature's mean Shapley value in each of its levels or bands."""
+    _check_plain(*explanations.values())
     colours = colours or model_colours(explanations)
     ax = prepare(ax, feature, "Relativity (1 is the average policy)")
     ax.axhline(1, color=INK, linewidth=0.8)
@@ -68,6 +70,7 @@ def waterfall(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw how one policy's features multiply the typical prediction into its own."""
+    _check_plain(explanation)
     policy = explanation[row]
     order = np.argsort(-np.abs(policy.values), kind="stable")
     shown, rest = order[:_MOST_FEATURES], order[_MOST_FEATURES:]
@@ -93,8 +96,46 @@ def waterfall(
     return ax
 
 
+def breakdown(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw a `price_breakdown`: what each feature does to the frequency and to the severity."""
+    require_columns(["value", "frequency", "severity", "cost"], table.columns, "the breakdown")
+    rows, (typical, own) = table.iloc[1:-1][:_MOST_FEATURES], table.cost.iloc[[0, -1]]
+    ax = prepare(
+        ax, f"Relativity, from a typical {brief_number(typical)} to {brief_number(own)}", ""
+    )
+    positions = np.arange(len(rows))
+    for shift, part, colour in ((-0.18, "frequency", "#2b6cb0"), (0.18, "severity", "#dd6b20")):
+        ax.barh(positions + shift, rows[part] - 1, 0.36, 1, color=colour, label=part)
+    ax.plot(rows.cost, positions, "D", color=INK, markersize=4, label="cost")
+    ax.axvline(1, color=INK, linewidth=0.8)
+    label_rows(ax, [f"{name} = {_show_value(value)}" for name, value in rows.value.items()])
+    ax.use_sticky_edges = False
+    ax.grid(axis="y", visible=False)
+    return legend(ax)
+
+
+def interactions(explanation: "Explanation", ax: Axes | None = None) -> Axes:
+    """Draw the mean absolute joint effect of the leading pairs, from `interactions=True`."""
+    if explanation.values.ndim != 3:
+        raise ValueError("These are not interaction values. Call `explain` with interactions=True.")
+    names, sizes = explanation.feature_names, 2 * np.abs(explanation.values).mean(axis=0)
+    pairs = {f"{names[j]} × {names[k]}": sizes[j, k] for j, k in combinations(range(len(names)), 2)}
+    leading = pd.Series(pairs, dtype=float).nlargest(_MOST_FEATURES)
+    ax = prepare(ax, "Mean |joint effect| (log scale: 0.1 is about 10%)", "")
+    ax.barh(range(len(leading)), leading, 0.6, color="#2b6cb0")
+    label_rows(ax, leading.index)
+    ax.grid(axis="y", visible=False)
+    return ax
+
+
+def _check_plain(*explanations: "Explanation") -> None:
+    if any(explanation.values.ndim > 2 for explanation in explanations):
+        raise ValueError("These are interaction values. Draw them with `plots.interactions`.")
+
+
 def importance_table(explanations: Mapping[str, "Explanation"]) -> pd.DataFrame:
     """Return mean absolute values by feature and model, the most important feature first."""
+    _check_plain(*explanations.values())
     sizes = {
         name: pd.Series(np.abs(explanation.values).mean(axis=0), explanation.feature_names)
         for name, explanation in explanations.items()

@@ -68,6 +68,17 @@ def penalty_path(model: SparseTwoPart, part: str = "frequency", ax: Axes | None 
     return _mark_choice(ax, model.penalty_[part])
 
 
+def weight_path(
+    model: SparseTwoPart, variable: str, part: str = "frequency", ax: Axes | None = None
+) -> Axes:
+    """Draw each of one variable's first-layer weights along a `SparseTwoPart`'s path."""
+    path = _by_penalty(model.weight_path_, part)
+    check_choice("variable", variable, dict.fromkeys(path.columns))
+    ax = prepare(ax, "Penalty", f"First-layer weights of {variable}")
+    ax.plot(path.index, path[[variable]].to_numpy(), linewidth=1)
+    return _mark_choice(ax, model.penalty_[part])
+
+
 def cross_validation(
     model: SparseTwoPart | FusedNet, part: str = "frequency", ax: Axes | None = None
 ) -> Axes:

@@ -165,3 +165,29 @@ def test_so_is_each_variant_from_an_old_file(kind, book):
     model = fsk.load_model(ROOT / "tests" / "saved_models" / "format_2" / f"{kind}.fsk")
     X = book.X[list(model.feature_names_in_)]
     assert_exact(model, X[:4], X[10:15], "cost")
+
+
+@pytest.mark.parametrize("scale", ["log", "response"])
+def test_interaction_values_are_those_of_shap(book, scale):
+    X = book.X[["driver_age", "power", "bonus_malus", "vehicle_age"]].astype(float)
+    model = fsk.GBM(n_estimators=40, patience=None, max_depth=4, random_state=0).fit(X, book.y)
+    finish, rows = np.log if scale == "log" else np.asarray, X[:13].to_numpy()
+    exact = shap.explainers.Exact(lambda x: finish(model.predict(x)), rows[3:])
+    ours = fsk.explain(model, rows[:3], "cost", rows[3:], scale=scale, interactions=True)
+    assert np.abs(ours.values[:, 0, 1]).max() > 1e-4
+    assert_allclose(ours.values, exact(rows[:3], interactions=True).values, 1e-4, 1e-6)
+    assert " × " in fsk.plots.interactions(ours).get_yticklabels()[0].get_text()
+    with pytest.raises(ValueError, match="interaction values"):
+        fsk.plots.importance({"gbm": ours})
+    pyplot.close("all")
+
+
+def test_a_breakdown_multiplies_to_the_price_also_with_gamma(book):
+    model, policy = fsk.GLM(dependent=True).fit(book), book.X[7:8]
+    table = fsk.price_breakdown(model, policy, book.X)
+    prices = [getattr(model, method)(policy)[0] for method in METHODS.values()]
+    assert_allclose(table.iloc[:-1, 1:].prod(), prices)
+    cost = fsk.explain(model, policy, "cost", book.X)
+    assert_allclose(table.cost[cost.feature_names], np.exp(cost.values[0]))
+    assert len(fsk.plots.breakdown(table).patches) == 18
+    pyplot.close("all")

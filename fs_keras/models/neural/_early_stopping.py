@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from fs_keras.nn.training._fast_loop import Trainer
 
 _MOST_VALIDATION_ROWS = 300_000
-_MOST_TIMES_THE_MEAN = 10.0
 # A fit to the capped claims sets the next cap, which a giant claim has then not inflated.
 _CAPPING_ROUNDS = 2
 
@@ -43,6 +42,9 @@ class EarlyStoppingModel(NeuralModel):
             most of Adam's jitter. The default gives way to an `EarlyStopping` callback.
         scaling: "standard" standardises numeric features, and "minmax" maps them to [0, 1]. "auto"
             standardises too, after taking the log of a heavily skewed feature.
+        outlier_cap: The severity network is trained on claims capped at this many times what a GLM
+            expects, because it would build a spike around a giant one. The level, γ and φ are then
+            estimated from the claims as they are. None trains on those too.
         warm_start: Let `fit` train the fitted networks further, on the new rows alone. The features
             must be the same, but a factor may gain and lose levels.
     """
@@ -50,11 +52,32 @@ class EarlyStoppingModel(NeuralModel):
     validation_fraction: float | str = "auto"
     patience: int | None = 10
     scaling: str = "auto"
+    outlier_cap: float | None = 10.0
     warm_start: bool = False
+
+    @property
+    def learned_parameters_(self) -> dict[str, float]:
+        """π or r, γ and φ as the networks' own layers learned them, averaged over the members.
+
+        Prices use the values that are estimated again after training, such as `gamma_`. This φ is
+        for claims in units of their mean, which matters unless the family is the Gamma.
+        """
+        from fs_keras.nn.training._compiled import Weights, shared_parameters
+
+        found = {}
+        for predictor in self._predictors.values():
+            network = getattr(predictor, "network", getattr(predictor, "predictor", predictor))
+            if isinstance(network, Network):
+                model = network.blueprint.compiled.model
+                members = [shared_parameters(model, Weights(*w)) for w in network.members]
+                found |= pd.DataFrame(members).mean().to_dict()
+        return found
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_choice("scaling", self.scaling, SCALINGS)
+        if self.outlier_cap is not None:
+            check_number("outlier_cap", self.outlier_cap, "(1, inf)")
         check_choice("warm_start", self.warm_start, (True, False))
         if self.validation_fraction != "auto":
             check_number("validation_fraction", self.validation_fraction, "[0, 1)")
@@ -101,7 +124,9 @@ class EarlyStoppingModel(NeuralModel):
 
     def _capped_outliers(self, rows: Rows, families: Families) -> Rows:
         fits_mean = getattr(self, "severity_loss", "likelihood") == "likelihood"
-        return _capped_claims(rows, families) if fits_mean and not rows.is_frequency else rows
+        if rows.is_frequency or not fits_mean or self.outlier_cap is None:
+            return rows
+        return _capped_claims(rows, families, self.outlier_cap)
 
     def _split(self, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
         fraction = self.validation_fraction
@@ -162,17 +187,17 @@ class EarlyStoppingModel(NeuralModel):
         return [self._finished(blueprint, weights) for weights, _ in fits], fits[0][1]
 
 
-def _capped_claims(claims: Rows, families: Families) -> Rows:
-    """Cap each average claim at ten times what a GLM, or the constant, expects of a paid claim.
+def _capped_claims(claims: Rows, families: Families, times: float) -> Rows:
+    """Cap each average claim at some times what a GLM, or the constant, expects of a paid claim.
 
     One claim of 1,000 times the mean has the gradient of 1,000 others, and a network builds a spike
-    around it. The level, γ and φ are estimated afterwards, from the claims as they are.
+    around it.
     """
     capped = claims
     for _ in range(_CAPPING_ROUNDS):
         with deferred_warnings():
             parts = fit_linear(capped.without_held(), families), families.constant(capped)
         log = np.max([p.log_mean(claims.codes) + p.gamma * claims.count for p in parts], axis=0)
-        cap = _MOST_TIMES_THE_MEAN * np.exp(log + claims.offset) / (1 - claims.nil_share)
+        cap = times * np.exp(log + claims.offset) / (1 - claims.nil_share)
         capped = replace(claims, target=np.minimum(claims.target, cap))
     return capped

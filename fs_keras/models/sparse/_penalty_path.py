@@ -39,16 +39,32 @@ class Selection:
     Attributes:
         norms: The norm of each variable's first-layer weights, by penalty.
         curve: The cross-validated deviance and its standard error, by penalty.
+        kernels: The first layer's weights at each penalty. A model of release 0.2.0 has none.
+        variables: The variable that each row of a kernel belongs to.
     """
 
     penalty: float
     selected: list[str]
     norms: pd.DataFrame
     curve: pd.DataFrame
+    kernels: Array | None = None
+    variables: list[str] | None = None
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        if self.kernels is None or self.variables is None:
+            return pd.DataFrame()
+        names = np.repeat(self.variables, self.kernels.shape[2]).tolist()
+        return pd.DataFrame(self.kernels.reshape(len(self.norms), -1), self.norms.index, names)
 
 
 def penalty_grid(
-    rows: Rows, inputs: list[tuple[Array, int]], constant: Part, families: Families, length: int
+    rows: Rows,
+    inputs: list[tuple[Array, int]],
+    constant: Part,
+    families: Families,
+    length: int,
+    lowest: float | None = None,
 ) -> Array:
     """Return rising penalties, from under the noise to where no variable is left.
 
@@ -62,7 +78,8 @@ def penalty_grid(
     ]
     noise = math.sqrt(information.sum()) / len(rows)
     top = max(float(np.max(gradients)) / len(rows), 3 * noise)
-    bottom = min(noise, top / 10) / 3
+    if (bottom := lowest or min(noise, top / 10) / 3) >= top:
+        raise ValueError(f"`lowest_penalty` must be below {top:.3g}, which drops every variable.")
     return bottom * (top / bottom) ** (np.arange(length + _SPARE_STEPS) / (length - 1))
 
 
@@ -84,8 +101,10 @@ class PenaltyPath:
 
     def select(self, penalty: float, rows: Array, rng: np.random.Generator) -> Selection:
         penalties = penalty * np.array([0.1, 0.3, 1.0])
-        norms = self._norms(penalties, self._run(penalties, rows, rng, lambda: None))
-        return Selection(penalty, _kept(norms.iloc[-1]), norms, pd.DataFrame())
+        norms, kernels = self._norms(penalties, self._run(penalties, rows, rng, lambda: None))
+        return Selection(
+            penalty, _kept(norms.iloc[-1]), norms, pd.DataFrame(), kernels, self.variables
+        )
 
     def cross_validate(
         self,
@@ -131,12 +150,12 @@ class PenaltyPath:
         best = min(deviances, key=lambda losses: losses.mean(dtype=float))
         errors = [_standard_error(d - best if paired else d, claimed) for d in deviances]
         means = [losses.mean(dtype=float) for losses in deviances]
-        norms = self._norms(penalties, whole)
+        norms, kernels = self._norms(penalties, whole)
         curve = pd.DataFrame({"deviance": means, "standard_error": errors}, norms.index)
         lowest = curve.loc[curve.deviance.idxmin()]
         limit = lowest.deviance + (curve.standard_error if paired else lowest.standard_error)
         penalty = float(curve.index[curve.deviance <= limit].max())
-        return Selection(penalty, _kept(norms.loc[penalty]), norms, curve)
+        return Selection(penalty, _kept(norms.loc[penalty]), norms, curve, kernels, self.variables)
 
     def keeping_only(
         self, kept: list[str], starts: list["Weights"]
@@ -183,10 +202,11 @@ class PenaltyPath:
     def _kernel(self, weights: "Weights") -> Array:
         return weights.trainable[self.trainer.model.penalised]
 
-    def _norms(self, penalties: Array, path: list["Weights"]) -> pd.DataFrame:
-        squares = pd.DataFrame([np.sum(self._kernel(w).astype(float) ** 2, axis=1) for w in path]).T
-        norms = np.sqrt(squares.groupby(np.array(self.variables), sort=False).sum().T)
-        return norms.set_axis(pd.Index(penalties, name="penalty"))
+    def _norms(self, penalties: Array, path: list["Weights"]) -> tuple[pd.DataFrame, Array]:
+        """Return each variable's norm by penalty, and the kernels."""
+        kernels, index = np.array([*map(self._kernel, path)]), pd.Index(penalties, name="penalty")
+        squares = pd.DataFrame(np.sum(kernels.astype(float) ** 2, axis=2), index, self.variables)
+        return np.sqrt(squares.T.groupby(level=0, sort=False).sum().T), kernels
 
 
 def _kept(norms: pd.Series) -> list[str]:

@@ -103,6 +103,8 @@ class SparseTwoPart(EarlyStoppingModel):
             False scores the penalised fits, as the paper does; their bias lets more noise in.
         rule: Whose standard error that rule uses: "paired", that of the difference from the best
             penalty, or the paper's "level", that of the deviance, which drops more.
+        lowest_penalty: Where the path starts. The default is a little under the penalty that noise
+            survives.
         path_length: The number of penalties between the smallest and the one that drops all.
         linear: Features that enter linearly beside the network, and are never dropped.
         count_effect: With `dependent=True`, "linear" adds γN to the log severity, and "network"
@@ -121,6 +123,7 @@ class SparseTwoPart(EarlyStoppingModel):
     dependent: bool = True
     learning_rate: float = 0.02
     weight_decay: float = 0.0
+    outlier_cap: float | None = None
     hidden: Sequence[int] = (32,)
     activation: str = "elu"
     penalty: float | str | Mapping[str, float | str] = "auto"
@@ -129,6 +132,7 @@ class SparseTwoPart(EarlyStoppingModel):
     relax: bool = True
     rule: str = "paired"
     path_length: int = 16
+    lowest_penalty: float | None = None
     linear: Sequence[str | int] = ()
     count_effect: str = "linear"
     dispersion: str = "likelihood"
@@ -153,6 +157,11 @@ class SparseTwoPart(EarlyStoppingModel):
         return self._selections("norms")
 
     @property
+    def weight_path_(self) -> dict[str, pd.DataFrame]:
+        """For each part, every first-layer weight at every penalty, with its variable's name."""
+        return self._selections("weights")
+
+    @property
     def cross_validation_(self) -> dict[str, pd.DataFrame]:
         """For each part, the held-out deviance and its standard error at every penalty."""
         return self._selections("curve")
@@ -169,6 +178,8 @@ class SparseTwoPart(EarlyStoppingModel):
         check_choice("rule", self.rule, ("paired", "level"))
         check_number("folds", self.folds, "[2, inf)", whole=True)
         check_number("path_length", self.path_length, "[2, inf)", whole=True)
+        if self.lowest_penalty is not None:
+            check_number("lowest_penalty", self.lowest_penalty, "(0, inf)")
         check_number("embedding_size", self.embedding_size, "[1, inf)", whole=True)
 
     def _families(self, count: Array) -> Families:
@@ -193,7 +204,7 @@ class SparseTwoPart(EarlyStoppingModel):
         )
         groups = blueprint.compiled.model.get_layer("selection").kernel_regularizer.groups
         inputs, constant = scaling.apply(rows.codes), families.constant(rows)
-        size, target = rows.network_data
+        size, target = self._capped_outliers(rows, families).network_data
         trainer = self._trainer(blueprint, rows, [inputs, size], target)
         path = PenaltyPath(
             trainer,
@@ -207,7 +218,9 @@ class SparseTwoPart(EarlyStoppingModel):
             candidates = list(zip(inputs.T, scaling.levels, strict=True))
             if COUNT_INPUT in path.variables:
                 candidates.append((scale(np.log(rows.count)), 0))
-            grid = penalty_grid(rows, candidates, constant, families, self.path_length)
+            grid = penalty_grid(
+                rows, candidates, constant, families, self.path_length, self.lowest_penalty
+            )
             selection = path.cross_validate(
                 grid, rows, families, self.folds, self.relax, self.rule == "paired", rng
             )

@@ -150,3 +150,17 @@ def test_a_published_network_is_saved_explained_and_exported(name, book, tmp_pat
         assert list(beta)[::5] == ["power", "power[(missing)]"]
         terms = beta * np.asarray(nn.FeatureEncoding(encoder.features_)(encoder.transform(frame)))
         assert np.ptp(np.log(prices) - terms.sum(axis=1)) < 1e-5
+
+
+def test_the_outlier_cap_can_be_lifted_and_the_layers_values_are_reported():
+    y = Y.astype(float)
+    y[np.flatnonzero((COUNT == 1) & (X[:, 0] > 0))[0], 1] = 1e6
+    settings = {"validation_fraction": 0, "epochs": 30, "learning_rate": 0.03, "random_state": 0}
+    ratios = []
+    for cap in (10, None):
+        model = fsk.KerasModel(lambda x: Dense(1)(x), outlier_cap=cap, **settings).fit(X, y)
+        ratios.append(np.divide(*model.predict_severity(X[1::-1])))
+    means = [np.sum(y[side, 1]) / np.sum(y[side, 0]) for side in (X[:, 0] > 0, X[:, 0] < 0)]
+    assert ratios[0] < 1.5 < means[0] / means[1] / 2 < ratios[1]
+    last = model.history_["severity"].dispersion.iloc[-1]
+    assert model.learned_parameters_ == pytest.approx({"dispersion": last})
