@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fs_keras as fsk
 from fs_keras.explanation import _coalitions
+from fs_keras.models.neural._compiled_activations import activate
 
 matplotlib.use("agg")
 METHODS = {"count": "predict_count", "severity": "predict_severity", "cost": "predict"}
@@ -167,15 +168,28 @@ def test_so_is_each_variant_from_an_old_file(kind, book):
     assert_exact(model, X[:4], X[10:15], "cost")
 
 
+def interaction_by_formula(predict, row, background, j, k):
+    """Lundberg, Erion and Lee's Φⱼₖ, one coalition after another."""
+    p, total = len(row), 0.0
+    for size in range(p - 1):
+        for others in combinations(set(range(p)) - {j, k}, size):
+            for added, sign in (((j, k), 1), ((j,), -1), ((k,), -1), ((), 1)):
+                mixed = np.where(np.isin(range(p), [*others, *added]), row, background)
+                total += sign * predict(mixed).mean() / (2 * (p - 1) * comb(p - 2, size))
+    return total
+
+
 @pytest.mark.parametrize("scale", ["log", "response"])
-def test_interaction_values_are_those_of_shap(book, scale):
-    X = book.X[["driver_age", "power", "bonus_malus", "vehicle_age"]].astype(float)
+def test_interaction_values_follow_their_formula(book, scale):
+    X = book.X[["driver_age", "power", "bonus_malus", "vehicle_age"]].to_numpy(float)
     model = fsk.GBM(n_estimators=40, patience=None, max_depth=4, random_state=0).fit(X, book.y)
-    finish, rows = np.log if scale == "log" else np.asarray, X[:13].to_numpy()
-    exact = shap.explainers.Exact(lambda x: finish(model.predict(x)), rows[3:])
-    ours = fsk.explain(model, rows[:3], "cost", rows[3:], scale=scale, interactions=True)
-    assert np.abs(ours.values[:, 0, 1]).max() > 1e-4
-    assert_allclose(ours.values, exact(rows[:3], interactions=True).values, 1e-4, 1e-6)
+    finish, rows = np.log if scale == "log" else np.asarray, (X[:1], "cost", X[1:11])
+    ours = fsk.explain(model, *rows, scale=scale, interactions=True)
+    for j, k in combinations(range(4), 2):
+        value = interaction_by_formula(lambda x: finish(model.predict(x)), X[0], X[1:11], j, k)
+        assert_allclose(ours.values[0, [j, k], [k, j]], value, 1e-4, 1e-6)
+    assert np.abs(np.triu(ours.values[0], 1)).max() > 1e-3
+    assert_allclose(ours.values.sum(axis=2), fsk.explain(model, *rows, scale=scale).values, 1e-4)
     assert " × " in fsk.plots.interactions(ours).get_yticklabels()[0].get_text()
     with pytest.raises(ValueError, match="interaction values"):
         fsk.plots.importance({"gbm": ours})
@@ -191,3 +205,10 @@ def test_a_breakdown_multiplies_to_the_price_also_with_gamma(book):
     assert_allclose(table.cost[cost.feature_names], np.exp(cost.values[0]))
     assert len(fsk.plots.breakdown(table).patches) == 18
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("name, exact", [("tanh", np.tanh), ("elu", np.expm1)])
+def test_compiled_activations_are_as_exact_as_single_precision(name, exact):
+    x = np.append(np.linspace(-40, 0, 10_001), [-np.inf, np.nan, 3.0]).astype("float32")
+    expected = np.where((x > 0) & (name == "elu"), x, exact(x.astype(float)))
+    assert_allclose(activate(x, name), expected, 5e-7)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fs_keras._common import Array
-from fs_keras.models.neural._steps import ACTIVATIONS, Arrays, run_steps, whole_blocks
+from fs_keras.models.neural._steps import Arrays, run_steps, whole_blocks
 
 if TYPE_CHECKING:
     from fs_keras.nn._tracing import Step
@@ -59,7 +59,9 @@ class Stack:
 
     def output(self, sums: Array, inputs: dict[str, Array]) -> Array:
         """Return the network's output from the sum of the terms, which is overwritten."""
-        hidden = ACTIVATIONS[self.activations[0]](sums.T)
+        from fs_keras.models.neural._compiled_activations import activate  # Numba is slow to import
+
+        hidden = activate(sums.T, self.activations[0])
         later_layers = zip(self.kernels[1:], self.activations[1:], strict=True)
         for depth, (kernel, name) in enumerate(later_layers):
             following = np.empty((len(kernel) + 1, len(sums)), "float32")
@@ -67,7 +69,7 @@ class Stack:
             np.matmul(kernel if depth else kernel[:, :-1], hidden, out=units)
             if not depth:
                 units += kernel[:, -1:]
-            ACTIVATIONS[name](units)
+            activate(units, name)
             hidden = following
         top = hidden[: len(self.kernels[-1])].T
         return run_steps(self.after, self.weights, inputs | {"stack": top}, _AnyRows())[:, 0]

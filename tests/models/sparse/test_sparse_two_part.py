@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import fit
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.linear_model import Lasso
@@ -141,3 +142,17 @@ def test_the_path_ends_where_even_a_dominant_count_is_dropped():
     model.set_params(penalty={"frequency": 0}, balance=False).fit(X, y)
     assert model.selected_features_["severity"] == ["claim count"]
     assert not model.path_["severity"].iloc[-1].any()
+
+
+def test_a_low_path_shows_a_noise_variables_weights_dropping_out():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.uniform(size=(1400, 2)), columns=["signal", "noise"])
+    count = rng.poisson(np.exp(1 + X.signal))
+    model = fsk.SparseTwoPart(hidden=(3,), folds=2, lowest_penalty=1e-4, random_state=0)
+    path = model.fit(X, count).weight_path_["frequency"]
+    assert path.index[0] == 1e-4 and path["noise"].iloc[0].any()
+    chosen = path.loc[model.penalty_["frequency"]]
+    assert chosen["signal"].any() and not chosen["noise"].any()
+    assert len(fsk.plots.weight_path(model, "noise", ax=Figure().subplots()).lines) == 3 + 1
+    with pytest.raises(ValueError, match="`lowest_penalty` must be below"):
+        model.set_params(lowest_penalty=100).fit(X, count)
