@@ -1,5 +1,7 @@
 """One policy's price, split by feature into its frequency and severity causes."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -26,7 +28,7 @@ def price_breakdown(
 
     Args:
         model: An estimator that was fitted with amounts.
-        policy: A table of one row.
+        policy: A table of one row, or a dict or Series of one policy's values.
         background: The policies to compare with.
         background_size: A larger background is sampled down to this many rows.
         random_state: Seeds that sample, and the permutations beyond twelve features.
@@ -37,6 +39,10 @@ def price_breakdown(
     >>> list(table), np.allclose(table.cost[:-1].prod(), model.predict(book.X[:1]))
     (['value', 'frequency', 'severity', 'cost'], True)
     """
+    if isinstance(policy, pd.Series) or (
+        isinstance(policy, Mapping) and not any(map(np.ndim, policy.values()))
+    ):
+        policy = pd.DataFrame([dict(policy)])
     if (rows := len(fitted(model).frame(policy))) != 1:
         raise ValueError(f"`policy` must be one row, but has {rows:,}. For several, use `explain`.")
     # Both parts must get the same sample, and a whole number gives `explain`'s own.

@@ -39,7 +39,9 @@ def shapley_values(
     ranks = np.random.default_rng(seed).random((_PERMUTATIONS, *background.shape))
     for part in chunks(len(codes), _CELLS_PER_BATCH // max(reference.size, 1)):
         terms = function.terms(codes[part])
-        solve = partial(_mean_over_background, function, terms, reference, ranks)
+        # Equal values can give terms that differ in the last bit, by their place in a batch.
+        differs = np.any(terms[:, None] != reference, axis=3) & (codes[part, None] != background)
+        solve = partial(_mean_over_background, function, terms, reference, differs, ranks)
         values[part] = _interaction_values(solve, codes.shape[1]) if interactions else solve()
         advance(part.stop - part.start)
     return values
@@ -57,6 +59,7 @@ def _mean_over_background(
     function: ValueFunction,
     terms: Array,
     reference: Array,
+    differs: Array,
     ranks: Array,
     held: int | None = None,
     is_own: bool = False,
@@ -89,9 +92,8 @@ def _mean_over_background(
 
         return np.vstack(in_threads(attribute, chunks(len(row), 8 * pairs_in_cache)))
 
-    differs = np.any(terms[:, None] != reference[None], axis=3)
     if held is not None:  # it has no effect on the others where the two rows share its value
-        differs &= differs[:, :, held, None] & (np.arange(terms.shape[1]) != held)
+        differs = differs & differs[:, :, held, None] & (np.arange(terms.shape[1]) != held)
     sizes = differs.sum(axis=2)
     for size in np.unique(sizes[sizes > 0]).tolist():
         row, other = np.nonzero(sizes == size)

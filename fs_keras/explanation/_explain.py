@@ -87,7 +87,8 @@ def explain(
             values += _values(group, formula, codes, reference, seed, advance, interactions)
 
     data = plottable(shown, fit.features)
-    return Explanation(values, np.full(len(codes), base), data, feature_names=fit.names)
+    bases = np.full(len(codes), base)
+    return Explanation(values, bases, data, feature_names=fit.names).on_scale(scale)
 
 
 def _target(

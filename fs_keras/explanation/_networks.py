@@ -79,4 +79,4 @@ def explain_networks(
         values = shapley_values(black_box(predict), explained, reference, draw_seed(rng), advance)
     labels = [f"x{j}" for j in range(x.shape[1])] if names is None else list(names)
     data = np.column_stack([x, *(extra[:, -1] for _, extra in others)])
-    return Explanation(values, base, data, feature_names=[*labels, *dict(others)])
+    return Explanation(values, base, data, feature_names=[*labels, *dict(others)]).on_scale(scale)

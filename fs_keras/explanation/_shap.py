@@ -13,6 +13,13 @@ from fs_keras._common import Array
 class Explanation(shap.Explanation):
     """shap's violin does arithmetic on `data`, so there each level acts as its position."""
 
+    scale = "log"
+
+    def on_scale(self, scale: str) -> "Explanation":
+        """Record the values' scale, for our plots."""
+        self.scale = scale
+        return self
+
     @property
     def data(self) -> Array:
         """The features' values."""
@@ -31,7 +38,7 @@ class Explanation(shap.Explanation):
         vars(plain).update(vars(self))
         twin = copy.copy(plain)
         twin.__class__ = Explanation
-        return twin
+        return twin.on_scale(self.scale)
 
 
 class _Mixed(np.ndarray):

@@ -3,7 +3,7 @@
 import inspect
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any, TypeVar
@@ -170,6 +170,8 @@ def hidden_layers(
 ) -> Tensor:
     """Apply dense layers, with one activation for all or one for each."""
     activations = [activations] * len(units) if isinstance(activations, str) else activations
+    if not isinstance(activations, Sized):
+        raise ValueError(f'An activation is a name such as "elu" or "linear", not {activations!r}.')
     if len(activations) != len(units):
         raise ValueError(f"There must be one activation for each of {units}, not {activations}.")
     for width, activation in zip(units, activations, strict=True):

@@ -1,4 +1,4 @@
-"""Plots of log-scale Shapley values, from `fs_keras.explain`.
+"""Plots of Shapley values, from `fs_keras.explain`.
 
 `colours` maps model names to colours. Pass `Comparison.colours` to match a comparison's plots.
 """
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from shap import Explanation
 
 _MOST_FEATURES = 12
+_ROUNDING = 1e-5  # networks work in single precision
+_UNITS = {"log": "log scale: 0.1 is about 10%", "response": "in the unit of the prediction"}
 
 
 def importance(
@@ -30,7 +32,7 @@ def importance(
     """Draw the mean absolute Shapley value of the leading features, with models side by side."""
     table = importance_table(explanations)[:_MOST_FEATURES]
     colours, height = colours or model_colours(explanations), 0.8 / len(explanations)
-    ax = prepare(ax, "Mean |Shapley value| (log scale: 0.1 is about 10%)", "")
+    ax = prepare(ax, f"Mean |Shapley value| ({_unit(*explanations.values())})", "")
     for position, name in enumerate(explanations):
         centres = np.arange(len(table)) - 0.4 + (position + 0.5) * height
         ax.barh(centres, table[name], height, color=colours[name]).set_label(name)
@@ -47,7 +49,7 @@ def effect(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw exp of a feature's mean Shapley value in each of its levels or bands."""
-    _check_plain(*explanations.values())
+    _check_relativities(*explanations.values())
     colours = colours or model_colours(explanations)
     ax = prepare(ax, feature, "Relativity (1 is the average policy)")
     ax.axhline(1, color=INK, linewidth=0.8)
@@ -70,7 +72,7 @@ def waterfall(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw how one policy's features multiply the typical prediction into its own."""
-    _check_plain(explanation)
+    _check_relativities(explanation)
     policy = explanation[row]
     order = np.argsort(-np.abs(policy.values), kind="stable")
     shown, rest = order[:_MOST_FEATURES], order[_MOST_FEATURES:]
@@ -98,8 +100,14 @@ def waterfall(
 
 def breakdown(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Draw a `price_breakdown`: what each feature does to the frequency and to the severity."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError("`table` must be the table that `price_breakdown` returns.")
     require_columns(["value", "frequency", "severity", "cost"], table.columns, "the breakdown")
-    rows, (typical, own) = table.iloc[1:-1][:_MOST_FEATURES], table.cost.iloc[[0, -1]]
+    rows, (typical, own) = table.iloc[1:-1], table.cost.iloc[[0, -1]]
+    labels = [f"{name} = {_show_value(value)}" for name, value in rows.value.items()]
+    rows = rows.drop(columns="value").groupby(np.arange(len(rows)).clip(max=_MOST_FEATURES)).prod()
+    if len(labels) > len(rows):
+        labels[_MOST_FEATURES:] = [f"{len(labels) - _MOST_FEATURES} others"]
     ax = prepare(
         ax, f"Relativity, from a typical {brief_number(typical)} to {brief_number(own)}", ""
     )
@@ -108,7 +116,7 @@ def breakdown(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax.barh(positions + shift, rows[part] - 1, 0.36, 1, color=colour, label=part)
     ax.plot(rows.cost, positions, "D", color=INK, markersize=4, label="cost")
     ax.axvline(1, color=INK, linewidth=0.8)
-    label_rows(ax, [f"{name} = {_show_value(value)}" for name, value in rows.value.items()])
+    label_rows(ax, labels)
     ax.use_sticky_edges = False
     ax.grid(axis="y", visible=False)
     return legend(ax)
@@ -116,16 +124,42 @@ def breakdown(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def interactions(explanation: "Explanation", ax: Axes | None = None) -> Axes:
     """Draw the mean absolute joint effect of the leading pairs, from `interactions=True`."""
-    if explanation.values.ndim != 3:
+    values = (
+        explanation.values[None] if np.ndim(explanation.base_values) == 0 else explanation.values
+    )
+    if values.ndim != 3:
         raise ValueError("These are not interaction values. Call `explain` with interactions=True.")
-    names, sizes = explanation.feature_names, 2 * np.abs(explanation.values).mean(axis=0)
+    names, sizes = explanation.feature_names, 2 * np.abs(values).mean(axis=0)
     pairs = {f"{names[j]} × {names[k]}": sizes[j, k] for j, k in combinations(range(len(names)), 2)}
     leading = pd.Series(pairs, dtype=float).nlargest(_MOST_FEATURES)
-    ax = prepare(ax, "Mean |joint effect| (log scale: 0.1 is about 10%)", "")
+    leading = leading[leading > _ROUNDING * sizes.max()]
+    ax = prepare(ax, f"Mean |joint effect| ({_unit(explanation)})", "")
+    if leading.empty:
+        ax.text(0.5, 0.5, "No two features interact.", ha="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
+        return ax
     ax.barh(range(len(leading)), leading, 0.6, color="#2b6cb0")
     label_rows(ax, leading.index)
     ax.grid(axis="y", visible=False)
     return ax
+
+
+def _unit(*explanations: "Explanation") -> str:
+    units = {_UNITS[getattr(explanation, "scale", "log")] for explanation in explanations}
+    if len(units) > 1:
+        raise ValueError(
+            "These values are on different scales. Give `explain` one `scale` for all."
+        )
+    return units.pop()
+
+
+def _check_relativities(*explanations: "Explanation") -> None:
+    _check_plain(*explanations)
+    if _unit(*explanations) != _UNITS["log"]:
+        raise ValueError(
+            'This plot shows relativities, so call `explain` with scale="log". For values in '
+            "claims or in money, use shap's own plots."
+        )
 
 
 def _check_plain(*explanations: "Explanation") -> None:

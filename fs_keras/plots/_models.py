@@ -61,7 +61,7 @@ def tariff_curve(model: Tariff, part: str = "frequency", ax: Axes | None = None)
 
 def penalty_path(model: SparseTwoPart, part: str = "frequency", ax: Axes | None = None) -> Axes:
     """Draw the norm of each variable's weights along a `SparseTwoPart`'s path."""
-    path = _by_penalty(model.path_, part)
+    path = _by_penalty(model, "path_", part)
     ax = prepare(ax, "Penalty", "Norm of the variable's first-layer weights")
     for position, (name, norms) in enumerate(path.items()):
         ax.plot(norms, linestyle=["-", "--", "-."][position // 10 % 3], label=name)
@@ -72,7 +72,7 @@ def weight_path(
     model: SparseTwoPart, variable: str, part: str = "frequency", ax: Axes | None = None
 ) -> Axes:
     """Draw each of one variable's first-layer weights along a `SparseTwoPart`'s path."""
-    path = _by_penalty(model.weight_path_, part)
+    path = _by_penalty(model, "weight_path_", part)
     check_choice("variable", variable, dict.fromkeys(path.columns))
     ax = prepare(ax, "Penalty", f"First-layer weights of {variable}")
     ax.plot(path.index, path[[variable]].to_numpy(), linewidth=1)
@@ -83,7 +83,7 @@ def cross_validation(
     model: SparseTwoPart | FusedNet, part: str = "frequency", ax: Axes | None = None
 ) -> Axes:
     """Draw a `SparseTwoPart`'s or a `FusedNet`'s held-out deviance against the penalty."""
-    curve = _by_penalty(model.cross_validation_, part)
+    curve = _by_penalty(model, "cross_validation_", part)
     ax = prepare(ax, "Penalty", "Held-out mean deviance ± 1 standard error")
     if np.inf in curve.index:
         ax.axhline(curve.deviance[np.inf], color=INK, linestyle="--", label="constant model")
@@ -113,8 +113,10 @@ def _one_way_table(model: Tariff, feature: str, part: str, ax: Axes | None) -> A
     return legend(ax)
 
 
-def _by_penalty(tables: dict[str, pd.DataFrame], part: str) -> pd.DataFrame:
-    check_choice("part", part, tables)
+def _by_penalty(model: object, attribute: str, part: str) -> pd.DataFrame:
+    if not hasattr(type(model), attribute):
+        raise TypeError(f"A {type(model).__name__} has no `{attribute}`. Pass a SparseTwoPart.")
+    check_choice("part", part, tables := getattr(model, attribute))
     if tables[part].empty:
         raise ValueError(f"The {part} part searched for no penalty. Fit with penalty='auto'.")
     return tables[part]

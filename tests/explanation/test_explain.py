@@ -207,8 +207,51 @@ def test_a_breakdown_multiplies_to_the_price_also_with_gamma(book):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("name, exact", [("tanh", np.tanh), ("elu", np.expm1)])
+@pytest.mark.parametrize(("name", "exact"), [("tanh", np.tanh), ("elu", np.expm1)])
 def test_compiled_activations_are_as_exact_as_single_precision(name, exact):
     x = np.append(np.linspace(-40, 0, 10_001), [-np.inf, np.nan, 3.0]).astype("float32")
     expected = np.where((x > 0) & (name == "elu"), x, exact(x.astype(float)))
     assert_allclose(activate(x, name), expected, 5e-7)
+
+
+def test_plots_of_relativities_refuse_values_in_money(book):
+    model = fsk.GLM().fit(book)
+    log, money = (fsk.explain(model, book.X[:6], scale=s) for s in ("log", "response"))
+    with pytest.raises(ValueError, match='scale="log"'):
+        fsk.plots.waterfall(money[:3])
+    with pytest.raises(ValueError, match='scale="log"'):
+        fsk.plots.effect({"glm": money}, "power")
+    with pytest.raises(ValueError, match="different scales"):
+        fsk.plots.importance({"a": log, "b": money})
+    assert "log" not in fsk.plots.importance({"glm": money}).get_xlabel()
+    pyplot.close("all")
+
+
+def test_rounding_is_not_drawn_as_an_interaction(book):
+    model = fsk.GLM().fit(book)
+    for scale, bars in (("log", 0), ("response", 12)):
+        joint = fsk.explain(model, book.X[:2], "count", book.X[5:9], scale=scale, interactions=True)
+        for shown in (joint, joint[0]):
+            assert len(fsk.plots.interactions(shown).patches) == bars
+    pyplot.close("all")
+
+
+def test_a_wide_breakdown_draws_every_feature_and_takes_a_series(book):
+    noise = np.random.default_rng(0).normal(size=(8, len(book)))
+    X = book.X.assign(**{f"n{j}": column for j, column in enumerate(noise)})
+    model = fsk.GLM().fit(X, book.y)
+    table = fsk.price_breakdown(model, X[:1], X)
+    for policy in (X.iloc[0], X.iloc[0].to_dict()):
+        assert_allclose(fsk.price_breakdown(model, policy, X).cost, table.cost)
+    ax = fsk.plots.breakdown(table)
+    assert ax.get_yticklabels()[-1].get_text() == "5 others"
+    assert_allclose(np.prod(ax.lines[0].get_xdata()) * table.cost.iloc[0], model.predict(X[:1]))
+    pyplot.close("all")
+
+
+def test_sampled_values_do_not_depend_on_a_rows_place():
+    rng = np.random.default_rng(0)
+    X = rng.integers(3, size=(600, 18)) + 0.1
+    model = fsk.NeurFS(epochs=2, random_state=0).fit(X, rng.poisson(np.exp(X[:, 0] - X[:, 1])))
+    values = fsk.explain(model, X[[0] * 7], background=X[10:21]).values
+    assert np.ptp(values, axis=0).max() < 1e-6

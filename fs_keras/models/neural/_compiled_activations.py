@@ -49,8 +49,8 @@ _LOOPS = {"elu": _elu, "tanh": _tanh}
 
 @cache
 def _compiled(name: str) -> Callable[[Array], None]:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    return numba.njit("void(float32[::1])", **options)(_LOOPS[name])
+    jit = numba.njit("void(float32[::1])", nogil=True, error_model="numpy", fastmath={"contract"})
+    return jit(_LOOPS[name])
 
 
 def activate(x: Array, name: str) -> Array:

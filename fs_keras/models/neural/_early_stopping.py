@@ -1,7 +1,7 @@
 """Estimators that train each network once, and stop on validation data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +10,12 @@ import pandas as pd
 
 from fs_keras._common import Array, check_choice, check_number
 from fs_keras._progress import progress
-from fs_keras._warnings import deferred_warnings
+from fs_keras.distributions import Gamma
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.linear._linear import fit_linear
 from fs_keras.models.neural._network import Blueprint, Network
 from fs_keras.models.neural._neural import NeuralModel, initial_weights
+from fs_keras.models.neural._outliers import capped_claims
 from fs_keras.models.neural._scaling import SCALINGS, Scaling
 from fs_keras.models.neural._warm_start import WarmStart, with_earlier_ranges
 from fs_keras.models.pricing._part import Part
@@ -27,8 +27,6 @@ if TYPE_CHECKING:
     from fs_keras.nn.training._fast_loop import Trainer
 
 _MOST_VALIDATION_ROWS = 300_000
-# A fit to the capped claims sets the next cap, which a giant claim has then not inflated.
-_CAPPING_ROUNDS = 2
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -60,18 +58,21 @@ class EarlyStoppingModel(NeuralModel):
     def learned_parameters_(self) -> dict[str, float]:
         """π or r, γ and φ as the networks' own layers learned them, averaged over the members.
 
-        Prices use the values that are estimated again after training, such as `gamma_`. This φ is
-        for claims in units of their mean, which matters unless the family is the Gamma.
+        Prices use the values that are estimated again after training, such as `gamma_`. A network
+        sees claims in units of their mean. That changes φ unless the family is the Gamma, so the
+        other families have the key "scaled_dispersion" in place of "dispersion".
         """
         from fs_keras.nn.training._compiled import Weights, shared_parameters
 
-        found = {}
+        found: dict[str, float] = {}
         for predictor in self._predictors.values():
             network = getattr(predictor, "network", getattr(predictor, "predictor", predictor))
             if isinstance(network, Network):
                 model = network.blueprint.compiled.model
                 members = [shared_parameters(model, Weights(*w)) for w in network.members]
                 found |= pd.DataFrame(members).mean().to_dict()
+        if "dispersion" in found and not isinstance(self._parts["severity"].family, Gamma):
+            found["scaled_dispersion"] = found.pop("dispersion")
         return found
 
     def _check_parameters(self) -> None:
@@ -131,7 +132,7 @@ class EarlyStoppingModel(NeuralModel):
         fits_mean = getattr(self, "severity_loss", "likelihood") == "likelihood"
         if rows.is_frequency or not fits_mean or self.outlier_cap is None:
             return rows
-        return _capped_claims(rows, families, self.outlier_cap)
+        return capped_claims(rows, families, self.outlier_cap)
 
     def _split(self, rows: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
         fraction = self.validation_fraction
@@ -190,19 +191,3 @@ class EarlyStoppingModel(NeuralModel):
 
         fits = self._each_member(blueprint, rows, train, starts, rng.spawn(len(starts)))
         return [self._finished(blueprint, weights) for weights, _ in fits], fits[0][1]
-
-
-def _capped_claims(claims: Rows, families: Families, times: float) -> Rows:
-    """Cap each average claim at some times what a GLM, or the constant, expects of a paid claim.
-
-    One claim of 1,000 times the mean has the gradient of 1,000 others, and a network builds a spike
-    around it.
-    """
-    capped = claims
-    for _ in range(_CAPPING_ROUNDS):
-        with deferred_warnings():
-            parts = fit_linear(capped.without_held(), families), families.constant(capped)
-        log = np.max([p.log_mean(claims.codes) + p.gamma * claims.count for p in parts], axis=0)
-        cap = times * np.exp(log + claims.offset) / (1 - claims.nil_share)
-        capped = replace(claims, target=np.minimum(claims.target, cap))
-    return capped

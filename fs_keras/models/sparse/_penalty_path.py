@@ -78,8 +78,8 @@ def penalty_grid(
     ]
     noise = math.sqrt(information.sum()) / len(rows)
     top = max(float(np.max(gradients)) / len(rows), 3 * noise)
-    if (bottom := lowest or min(noise, top / 10) / 3) >= top:
-        raise ValueError(f"`lowest_penalty` must be below {top:.3g}, which drops every variable.")
+    # Under a high first penalty, the random start collapses before it has learned anything.
+    bottom = min(min(noise, top / 10) / 3, lowest or np.inf)
     return bottom * (top / bottom) ** (np.arange(length + _SPARE_STEPS) / (length - 1))
 
 

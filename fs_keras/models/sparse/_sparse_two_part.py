@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.preprocessing import scale
 
 from fs_keras._common import Array, check_choice, check_number
+from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
@@ -103,8 +104,8 @@ class SparseTwoPart(EarlyStoppingModel):
             False scores the penalised fits, as the paper does; their bias lets more noise in.
         rule: Whose standard error that rule uses: "paired", that of the difference from the best
             penalty, or the paper's "level", that of the deviance, which drops more.
-        lowest_penalty: Where the path starts. The default is a little under the penalty that noise
-            survives.
+        lowest_penalty: Extends the path down to this penalty. The path always reaches a little
+            under the penalty that noise survives.
         path_length: The number of penalties between the smallest and the one that drops all.
         linear: Features that enter linearly beside the network, and are never dropped.
         count_effect: With `dependent=True`, "linear" adds γN to the log severity, and "network"
@@ -158,7 +159,10 @@ class SparseTwoPart(EarlyStoppingModel):
 
     @property
     def weight_path_(self) -> dict[str, pd.DataFrame]:
-        """For each part, every first-layer weight at every penalty, with its variable's name."""
+        """For each part, every first-layer weight at every penalty, with its variable's name.
+
+        A variable's columns run through the hidden units for its first input or level, and so on.
+        """
         return self._selections("weights")
 
     @property
@@ -181,6 +185,12 @@ class SparseTwoPart(EarlyStoppingModel):
         if self.lowest_penalty is not None:
             check_number("lowest_penalty", self.lowest_penalty, "(0, inf)")
         check_number("embedding_size", self.embedding_size, "[1, inf)", whole=True)
+
+    def _warn_of_idle_settings(self, has_amounts: bool) -> None:
+        super()._warn_of_idle_settings(has_amounts)
+        parts = ("frequency", "severity")[: 1 + has_amounts]
+        if self.lowest_penalty and all(part_penalty(self.penalty, p) is not None for p in parts):
+            warn('`lowest_penalty` has no effect without penalty="auto".', SettingWarning)
 
     def _families(self, count: Array) -> Families:
         has_gamma = self.dependent and self.count_effect == "linear"

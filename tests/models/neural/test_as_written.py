@@ -1,6 +1,7 @@
 """An estimator trains the network, the weights and the callbacks that the user gave."""
 
 import pickle
+import warnings
 from importlib.util import find_spec
 
 import keras
@@ -187,3 +188,19 @@ def test_the_outlier_cap_can_be_lifted_and_the_layers_values_are_reported():
     assert ratios[0] < 1.5 < means[0] / means[1] / 2 < ratios[1]
     last = model.history_["severity"].dispersion.iloc[-1]
     assert model.learned_parameters_ == pytest.approx({"dispersion": last})
+
+
+@pytest.mark.parametrize("gathers", [True, False])
+def test_the_outlier_cap_warns_where_it_moves_cost_between_segments(gathers):
+    rng = np.random.default_rng(0)
+    segment = rng.integers(2, size=6000)
+    is_large = (rng.random(6000) < 0.02) & (segment | (not gathers) > 0)
+    y = np.c_[np.ones(6000), rng.gamma(4, 250, 6000) * np.where(is_large, 50, 1)]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fsk.KerasModel(lambda x: Dense(1)(x), epochs=1).fit({"cover": segment}, y)
+    assert sum("gather in one segment of 'cover'" in str(w.message) for w in caught) == gathers
+
+
+def test_a_dispersion_in_other_units_has_another_name():
+    model = fsk.KerasModel(lambda x: Dense(1)(x), severity="normal", epochs=1).fit(X, Y)
+    assert list(model.learned_parameters_) == ["scaled_dispersion"]

@@ -150,9 +150,13 @@ def test_a_low_path_shows_a_noise_variables_weights_dropping_out():
     count = rng.poisson(np.exp(1 + X.signal))
     model = fsk.SparseTwoPart(hidden=(3,), folds=2, lowest_penalty=1e-4, random_state=0)
     path = model.fit(X, count).weight_path_["frequency"]
-    assert path.index[0] == 1e-4 and path["noise"].iloc[0].any()
+    assert path.index[0] == 1e-4
+    assert path["noise"].iloc[0].any()
     chosen = path.loc[model.penalty_["frequency"]]
-    assert chosen["signal"].any() and not chosen["noise"].any()
+    assert chosen["signal"].any()
+    assert not chosen["noise"].any()
     assert len(fsk.plots.weight_path(model, "noise", ax=Figure().subplots()).lines) == 3 + 1
-    with pytest.raises(ValueError, match="`lowest_penalty` must be below"):
-        model.set_params(lowest_penalty=100).fit(X, count)
+    model.set_params(lowest_penalty=0.9 * path.index[-4]).fit(X, count)
+    assert "signal" in model.selected_features_["frequency"]
+    with pytest.warns(fsk.SettingWarning, match="`lowest_penalty` has no effect"):
+        model.set_params(penalty=0.1).fit(X, count)
