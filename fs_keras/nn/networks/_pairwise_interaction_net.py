@@ -32,7 +32,8 @@ def pairwise_interaction_net(
     """
     layers, features = keras.layers, len(layout.names)
     tokens = feature_tokens(layout, token_size, token_hidden, spread=2.5)(x)
-    pair_tokens = learned_tokens(x[:1, :], features * (features + 1) // 2, token_size)
+    # Tokens start within ±0.05, at which the shared network could hardly tell the pairs apart.
+    pair_tokens = 20.0 * learned_tokens(x[:1, :], features * (features + 1) // 2, token_size)
 
     # The first layer of f is a sum over its three inputs, so each token passes through it once.
     first, second = (layers.Dense(hidden[0], use_bias=False)(tokens) for _ in range(2))
@@ -42,4 +43,5 @@ def pairwise_interaction_net(
         units = layers.Dense(width, "relu")(units)
 
     gates = ops.clip((layers.Dense(1)(units)[:, :, 0] + 1.0) / 2.0, 0.0, 1.0)
-    return layers.Dense(1, kernel_initializer="zeros")(layers.Identity(name="gates")(gates))
+    # Centring only moves the bias, and keeps the weights from all following the level.
+    return layers.Dense(1, kernel_initializer="zeros")(layers.Identity(name="gates")(gates) - 0.5)
