@@ -100,6 +100,8 @@ def test_a_workbook_whose_edges_lie_between_single_precision_values_keeps_its_pr
     low, middle, high = fsk.read_tariff(path).predict(X[:3])
     assert low < middle == high
     # Release 0.2.0 wrote the range as it was stored, and put the stored 1.3 below the edge.
-    path.write_text(path.read_text().replace(",1.2,", f",{float(X.litres[0])},"))
+    # Its files had neither the last line, which names the format, nor this column.
+    old = pd.read_csv(path, dtype=str, keep_default_na=False)[:-1].drop(columns="as_written")
+    old.replace("1.2", str(float(X.litres[0]))).to_csv(path, index=False)
     low, middle, high = fsk.read_tariff(path).predict(X[:3])
     assert low == middle < high

@@ -16,6 +16,18 @@ from record import inputs_for
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/python.json"))
 # Training settings whose default has changed. CHANGELOG.md says why.
 RETUNED = {("FusedNet", "learning_rate")}
+# What the builders' **options took, which their signatures must now name.
+OPTIONS = [
+    "frequency",
+    "severity",
+    "dependent",
+    "trials",
+    "mean_frequency",
+    "mean_severity",
+    "learning_rate",
+    "seed",
+]
+WILSON = [f"{p}_{s}" for p in ("frequency", "severity") for s in ("hidden", "activation", "loss")]
 pytestmark = [
     pytest.mark.xdist_group("releases"),
     pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name),
@@ -35,6 +47,10 @@ def test_every_name_and_argument_is_still_offered(release):
         assert inspect.isclass(owner) or name in owner.__all__, path
         if then is not None:
             now = arguments(getattr(owner, name))
+            if name.startswith("build_") and ["options", "var_keyword"] in then:
+                then.remove(["options", "var_keyword"])
+                names = OPTIONS + WILSON * (name in ("build_ann", "build_cann", "build_hybrid"))
+                assert set(names) <= {argument[0] for argument in now}, path
             # An argument that was required may since have gained a default.
             now = [a[:2] if a[:2] in then else a for a in now]
             positional = [argument for argument in then if argument[1].startswith("positional")]
