@@ -125,3 +125,10 @@ def test_keras_keeps_edges_and_codes_and_says_where_it_cannot(backend, tmp_path,
     done = run_python("-c", EXACT, tmp_path / "t.keras")
     assert "'insured' need more than 32 bits" in done.stderr
     assert done.stdout == "{'Keras predict': array([499999.99])}\n"
+
+
+def test_policies_that_lack_a_column_are_refused_by_its_name(book, tmp_path):
+    model = fsk.Tariff(teacher=None).fit(book)
+    model.export(path := tmp_path / "t.csv")
+    with pytest.raises(ValueError, match="driver_age"):
+        fsk.verify_export(path, model, book.X.drop(columns="driver_age"))

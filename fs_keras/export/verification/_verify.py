@@ -113,7 +113,7 @@ def verify_export(path: PathLike, model: FrequencySeverityModel, X: Policies) ->
         years, lenient = NETWORK_YEARS if exported.is_network else 1.0, replace(fit, unknown="warn")
         cases, probe = [], pd.Index(["probe"] * len(made_up))
         for frame, labels in ((rows, rows.index), (made_up, probe)):
-            policies, prices = as_stored(frame, fit.features), lenient.prices(frame, years)
+            prices, policies = lenient.prices(frame, years), as_stored(frame, fit.features)
             may, must = (
                 refused_rows(frame, features, fit.unknown, fit.unbounded)
                 for features in (fit.features, exported.guarded)
