@@ -68,13 +68,10 @@ def explain(
     target = target or fit.measures[-1]
     check_choice("target", target, ("count", "severity", "cost"))
     check_choice("scale", scale, ("log", "response"))
-    check_number("background_size", background_size, "[1, inf)", whole=True)
     rng, shown = generator(random_state), fit.frame(X)
     codes = fit.encode(shown)
     pool = shown if background is None else fit.frame(background)
-    if len(pool) < (2 if background is None else 1):
-        raise ValueError("There is nothing to compare with. Pass other policies as `background`.")
-    drawn = np.sort(rng.choice(len(pool), min(background_size, len(pool)), replace=False))
+    drawn = draw_background(len(pool), background_size, rng, is_given=background is not None)
     reference = codes[drawn] if background is None else fit.encode(pool.iloc[drawn])
 
     parts, output, is_sum = _target(fit, target, scale, reference)
@@ -89,6 +86,14 @@ def explain(
     data = plottable(shown, fit.features)
     bases = np.full(len(codes), base)
     return Explanation(values, bases, data, feature_names=fit.names).on_scale(scale)
+
+
+def draw_background(rows: int, size: int, rng: np.random.Generator, *, is_given: bool) -> Array:
+    """Return the background's positions. If none `is_given`, the rows are the explained ones."""
+    check_number("background_size", size, "[1, inf)", whole=True)
+    if rows < (1 if is_given else 2):
+        raise ValueError("There is nothing to compare with. Pass other policies as `background`.")
+    return np.sort(rng.choice(rows, min(size, rows), replace=False))
 
 
 def _target(

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fs_keras._common import Array, Seed, check_choice, check_number, draw_seed, generator
+from fs_keras._common import Array, Seed, check_choice, draw_seed, generator
 from fs_keras._progress import progress
 from fs_keras.explanation._coalitions import shapley_values
+from fs_keras.explanation._explain import draw_background
 from fs_keras.models.pricing._value_functions import black_box
 
 if TYPE_CHECKING:
@@ -49,16 +50,14 @@ def explain_networks(
     from fs_keras.nn._prices import Networks
 
     check_choice("scale", scale, ("log", "response"))
-    check_number("background_size", background_size, "[1, inf)", whole=True)
     networks, rng = Networks(models, inputs), generator(random_state)
     ours, target = networks.columns, target or networks.measures[-1]
     pool = ours if background is None else networks.columns_of(background)
     (first, x), *others = ours["frequency"].items()
-    if (size := len(pool["frequency"][first])) < (2 if background is None else 1):
-        raise ValueError("There is nothing to compare with. Pass other policies as `background`.")
+    size = len(pool["frequency"][first])
+    drawn = draw_background(size, background_size, rng, is_given=background is not None)
     if names is not None and len(names) != x.shape[1]:
         raise ValueError(f"There are {x.shape[1]} columns, but {len(names)} names.")
-    drawn = np.sort(rng.choice(size, min(background_size, size), replace=False))
     both = {p: {n: np.vstack([ours[p][n], pool[p][n][drawn]]) for n in ours[p]} for p in ours}
     # A further input travels as the number of its row.
     rows = np.arange(len(x) + len(drawn))
