@@ -7,11 +7,24 @@ the commands take their flags from it, and a fitted model saves it.
 # ruff: noqa: RUF009
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from inspect import Parameter
 from typing import Any
 
 COLUMNS, CLAIMS, FORM = "Columns", "Claims", "Only where the file is ambiguous"
+# The options that say where the claims are.
+OUTCOMES = (
+    "count",
+    "amount",
+    "average",
+    "target",
+    "peril",
+    "perils",
+    "covered",
+    "claim_id",
+    "claim_date",
+    "where",
+)
 
 
 def _option(help: str, metavar: str = "NAME", panel: str = COLUMNS, default: object = None) -> Any:
@@ -29,8 +42,15 @@ class Reading:
     count: str | None = _option("The column with the number of claims.")
     amount: str | None = _option("Their total cost. Without it, only frequency can be fitted.")
     average: str | None = _option("Their cost per claim, in place of `amount`.")
-    exposure: str | None = _option("The time at risk. Without it, each row is one year.")
-    exposure_unit: str = _option("years (the default), months or days.", "UNIT", default="years")
+    exposure: str | None = _option(
+        "The time at risk, or another measure of size. Without it, each row is one year."
+    )
+    exposure_unit: str = _option(
+        "years (the default), months or days, which become years. Any other word, such as payroll, "
+        "is kept as the unit.",
+        "UNIT",
+        default="years",
+    )
     start: str | None = _option("The date on which cover starts.")
     end: str | None = _option("The date on which it ends. The two dates give the exposure.")
     age: dict[str, str] = _option(
@@ -79,6 +99,31 @@ class Reading:
     date_order: str | None = _option('"dmy" for the day first, or "mdy".', "ORDER", FORM)
     covers_end: bool = False
     has_claim_file: bool = False
+    target: str | None = _option(
+        'With `amount` and no `count`: "cost" if a row is a policy, or "severity" if it is one '
+        "claim. The default is what the amounts suggest.",
+        "KIND",
+    )
+    valuation_date: str | None = _option(
+        "The last day that the claims are known for, such as 2024-12-31. No exposure is earned "
+        "after it, and a blank `end` means that the policy is still in force.",
+        "DATE",
+    )
+    peril: str | None = _option(
+        "The claim file's column that names each claim's peril.", panel=CLAIMS
+    )
+    perils: dict[str, str] = _option(
+        'Each peril\'s count and amount in the policy file, such as "glass=num_glass:amt_glass". '
+        "Either can be left out, with the colon kept.",
+        "NAMES",
+        CLAIMS,
+    )
+    covered: dict[str, str] = _option(
+        'Who holds a peril\'s cover: a yes/no or premium column, as in "glass=HasGlass", '
+        'or a test, as in "glass=Formula=Full". The default is everyone.',
+        "TEST",
+        CLAIMS,
+    )
 
     def __post_init__(self) -> None:
         for name in ("id", "where", "features", "exclude", "categorical"):
@@ -86,17 +131,29 @@ class Reading:
         if not isinstance(self.age, Mapping):
             pairs = (text.rpartition("=") for text in _as_list(self.age))
             vars(self)["age"] = {name or f"{column}_age": column for name, _, column in pairs}
+        for name in ("perils", "covered"):
+            vars(self)[name] = _by_peril(name, getattr(self, name))
 
     @property
     def form(self) -> dict[str, Any]:
         """The options that say how a file is written."""
         return {o.name: getattr(self, o.name) for o in OPTIONS if o.metadata["panel"] == FORM}
 
+    def without_outcomes(self) -> "Reading":
+        """Return what is needed to price policies, and not to read their claims."""
+        usual = Reading()
+        return replace(
+            self, **{name: getattr(usual, name) for name in (*OUTCOMES, "has_claim_file")}
+        )
+
     @property
     def arguments(self) -> dict[str, Any]:
         """What makes `read_portfolio` give the same meaning to another file's columns."""
         given = {option.name: getattr(self, option.name) for option in OPTIONS}
         return deepcopy({name: v for name, v in given.items() if v and name not in self.form})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Reading()) | state)  # an older pickle lacks the later options
 
 
 OPTIONS = [option for option in fields(Reading) if option.metadata]
@@ -105,6 +162,20 @@ OPTIONS = [option for option in fields(Reading) if option.metadata]
 def keyword_parameters() -> list[Parameter]:
     """Return the options as the keyword arguments of a function."""
     return [Parameter(o.name, Parameter.KEYWORD_ONLY, default=o.default) for o in OPTIONS]
+
+
+def _by_peril(option: str, given: Any) -> dict[str, str]:
+    """Read a dict, or texts such as "glass=num:amt". A pair of columns becomes "num:amt"."""
+    if not isinstance(given, Mapping):
+        entries = [text.partition("=") for text in _as_list(given)]
+        if not all(name and rest for name, _, rest in entries):
+            raise ValueError(f"--{option} must start with the peril and '=', but is {given}.")
+        if len(given := {name.strip(): rest.strip() for name, _, rest in entries}) < len(entries):
+            raise ValueError(f"--{option} names a peril twice.")
+    return {
+        str(name): v if isinstance(v, str) else ":".join(column or "" for column in v)
+        for name, v in given.items()
+    }
 
 
 def _as_list(names: Sequence[str] | str | None) -> list[str]:

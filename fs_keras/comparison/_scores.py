@@ -9,7 +9,7 @@ from fs_keras._common import Array
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.comparison._runs import Run
 from fs_keras.metrics import actual_over_expected, gini, paired_difference
-from fs_keras.metrics._errors import COST_POWER, unit_deviance
+from fs_keras.metrics._errors import COST_POWER, average_claims, unit_deviance
 from fs_keras.portfolio import Portfolio
 
 SCORE_TITLES = {
@@ -85,11 +85,6 @@ def _spread(by_seed: list[pd.DataFrame], test: Portfolio) -> dict[str, object]:
     prices = np.array([table.iloc[:, -1] for table in by_seed])[:, test.exposure.to_numpy() > 0]
     ratio = prices.max(axis=0) / prices.min(axis=0)
     return {"price_spread": np.mean(ratio > 1.1), "largest_price_ratio": ratio.max()}
-
-
-def average_claims(amount: Array, count: Array) -> Array:
-    """Return each average claim. Gamma deviance is infinite at 0, so nil is 0.1% of the mean."""
-    return np.where(amount > 0, amount / count, 1e-3 * amount.sum() / count.sum())
 
 
 def _scores(test: Portfolio) -> dict[str, _Score]:

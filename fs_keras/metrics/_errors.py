@@ -32,6 +32,13 @@ def unit_deviance(actual: Array, expected: Array, power: float) -> Array:
     )
 
 
+def average_claims(amount: Array, count: Array) -> Array:
+    """Return each average claim. Gamma deviance is infinite at 0, so nil is 0.1% of the mean."""
+    return np.where(
+        amount > 0, amount / np.where(count, count, 1), 1e-3 * amount.sum() / count.sum()
+    )
+
+
 def tweedie_deviance(
     actual: ArrayLike,
     expected: ArrayLike,

@@ -19,6 +19,7 @@ from fs_keras.models.credibility._experience_encoder import ExperienceEncoder
 from fs_keras.models.fused._fused_net import FusedNet
 from fs_keras.models.tariff._tariff import Tariff
 from fs_keras.models.neural._keras_model import KerasModel
+from fs_keras.models.perils._by_peril import ByPeril
 from fs_keras.models.neural._encoder import Encoder
 
 if not TYPE_CHECKING:

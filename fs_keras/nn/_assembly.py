@@ -42,6 +42,8 @@ _SHARED_ARGUMENTS = """\
     severity: "gamma", "inverse_gaussian" or "normal".
     dependent: Add γN to the log severity.
     trials: The binomial's number of trials.
+    power: Make the first model one of the total cost, with a Tweedie loss of this power. Its
+        outputs are then the log of the expected cost, and the exposure.
     mean_frequency, mean_severity: The claims a year and the cost per claim that the untrained
         models predict. Pass the portfolio's.
     learning_rate: The learning rate of the Adam optimizer.
@@ -69,6 +71,7 @@ class Options:
     severity: str = "gamma"
     dependent: bool = False
     trials: int | None = None
+    power: float | None = None
     mean_frequency: float = 1.0
     mean_severity: float = 1.0
     learning_rate: float = 1e-3
@@ -83,17 +86,19 @@ class Options:
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
         """Pick the options from a builder's `locals()`."""
-        return cls(**{option.name: arguments[option.name] for option in fields(cls)})
+        return cls(**{o.name: arguments[o.name] for o in fields(cls) if o.name in arguments})
 
     def loss(self, part: str, name: str = "likelihood") -> keras.losses.Loss:
         """Return a part's likelihood, or the error loss of that name."""
         check_choice(f"{part}_loss", name, ("likelihood", "squared_error", "absolute_error"))
+        if part == "frequency" and self.power is not None:
+            return _losses.ExposureTweedieLoss(self.power)
         name = getattr(self, part) if name == "likelihood" else name
         return _losses.BinomialLoss(self.trials or 0) if name == "binomial" else _LOSSES[name]()
 
     def start(self, part: str) -> float:
         """Return the λ or μ at which the untrained model predicts the part's mean."""
-        is_inflated = part == "frequency" and self.frequency == "zip"
+        is_inflated = part == "frequency" and self.frequency == "zip" and self.power is None
         return getattr(self, f"mean_{part}") / (1 - _layers.STARTING_ZERO_INFLATION * is_inflated)
 
     def level(self, part: str, name: str = "output", **arguments: Any) -> keras.layers.Dense:
@@ -105,6 +110,9 @@ class Options:
 
     def output(self, part: str, log_mean: Tensor, volume: Tensor) -> Tensor:
         """Return a part's distribution parameters. `volume` is the exposure or the count."""
+        if part == "frequency" and self.power is not None:
+            join = keras.layers.Concatenate(name="cost_parameters", dtype=precise_dtype())
+            return join([frequency_output(log_mean, volume), volume])
         if part == "frequency":
             return frequency_output(log_mean, volume, self.frequency)
         unit_variation = self.mean_severity ** (2 - SEVERITY_FAMILIES[self.severity].power)

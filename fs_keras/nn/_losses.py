@@ -220,6 +220,18 @@ class TweedieLoss(_RowLoss):
 
 
 @register
+class ExposureTweedieLoss(TweedieLoss):
+    """Half the deviance of the pure premium times the exposure e, for the outputs [log eμ, e]."""
+
+    outputs = 2
+
+    def _row_loss(self, *columns: Tensor) -> Tensor:
+        amount, log_mean, exposure = columns
+        weight = ops.power(ops.stop_gradient(exposure), self.power - 1)
+        return weight * tweedie_deviance(amount, log_mean, self.power) / 2
+
+
+@register
 class JointLoss(keras.losses.Loss):
     """A frequency loss plus w times a severity loss.
 

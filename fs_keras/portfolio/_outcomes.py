@@ -15,16 +15,38 @@ from fs_keras.portfolio._values import to_floats
 
 _FEWEST_TELLING_ROWS = 5
 _MOST_USUAL_CLAIMS = 50
+TARGETS = (None, "cost", "severity")
+_AMOUNTS_ALONE = (
+    'If these are amounts, set target="cost" for policies or target="severity" for single claims. '
+    "If they are developed or trended counts, pass the Portfolio itself."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Checked outcomes. `amount` is None where only counts were given."""
+    """Checked outcomes.
+
+    Attributes:
+        count: The reported claims. With the target "cost", 1 for a row that has a cost.
+        amount: None where only counts were given.
+        target: "cost" or "severity" where only that is to be fitted.
+        count_factor: What development and trend multiply the count by. The amount includes it.
+    """
 
     count: Array
     amount: Array | None
     exposure: Array
     exposure_name: str
+    target: str | None = None
+    count_factor: Array | None = None
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The outcomes as a Portfolio's `y`."""
+        count = self.count.astype(np.int64)
+        columns = {"count": count if self.count_factor is None else count * self.count_factor}
+        columns = {} if self.target else columns
+        return pd.DataFrame(columns if self.amount is None else columns | {"amount": self.amount})
 
 
 class Fault(NamedTuple):
@@ -41,8 +63,40 @@ class Fault(NamedTuple):
         return f"Column '{self.column}' must {self.rule}, but is {self.found} in {where}."
 
 
-def check_outcomes(y: Table, exposure: ArrayLike | None) -> Outcomes:
-    """Read `y` (count, and optionally amount) and the exposure, refusing impossible rows."""
+def check_outcomes(
+    y: Table,
+    exposure: ArrayLike | None,
+    target: str | None = None,
+    count_factor: Array | None = None,
+) -> Outcomes:
+    """Read `y` and the exposure, refusing impossible rows.
+
+    `y` is the count and the amount, or one column: the amount with a `target`, and else the count.
+    """
+    frame = outcome_frame(y)
+    years = _exposure(exposure, len(frame))
+    if target and frame.shape[1] == 1:
+        amount = _numbers(frame.iloc[:, 0], "amount")
+        _refuse(amount_faults(amount, years, target), frame.index)
+        count = np.ones(len(frame)) if target == "severity" else (amount.to_numpy() > 0) * 1.0
+        return Outcomes(count, amount.to_numpy(), years.to_numpy(), years.name, target)
+    count = _numbers(frame.iloc[:, 0], "count")
+    count = whole_if_rounded(count if count_factor is None else count / count_factor)
+    amount = _numbers(frame.iloc[:, 1], "amount") if frame.shape[1] == 2 else None
+    suspicion = _exchanged_roles(count, amount, years)
+    is_fractional = (count % 1 > 0).any()
+    hint = _AMOUNTS_ALONE if is_fractional and not (suspicion and amount is not None) else suspicion
+    _refuse(find_faults(count, amount, years), frame.index, hint)
+    if suspicion:
+        warn(suspicion)
+    counts, amounts = count.to_numpy(), None if amount is None else amount.fillna(0).to_numpy()
+    if target == "cost":
+        counts, count_factor = np.greater(amounts, 0) * 1.0, None  # type: ignore[arg-type]
+    return Outcomes(counts, amounts, years.to_numpy(), years.name, target, count_factor)
+
+
+def outcome_frame(y: Table) -> pd.DataFrame:
+    """Return `y` as a frame of one or two columns, with the count first."""
     if y is None:
         raise ValueError("`y` must hold each policy's claim count and total amount, but is None.")
     y = to_pandas(y)
@@ -51,17 +105,7 @@ def check_outcomes(y: Table, exposure: ArrayLike | None) -> Outcomes:
         raise ValueError(
             f"`y` must have two columns (count, amount) or one (count), but has {frame.shape[1]}."
         )
-    if list(frame.columns) == ["amount", "count"]:
-        frame = frame[["count", "amount"]]
-    count = whole_if_rounded(_numbers(frame.iloc[:, 0], "count"))
-    amount = _numbers(frame.iloc[:, 1], "amount") if frame.shape[1] == 2 else None
-    years = _exposure(exposure, len(frame))
-    suspicion = _exchanged_roles(count, amount, years)
-    _refuse(find_faults(count, amount, years), frame.index, suspicion)
-    if suspicion:
-        warn(suspicion)
-    amounts = None if amount is None else amount.fillna(0).to_numpy()
-    return Outcomes(count.to_numpy(), amounts, years.to_numpy(), years.name)
+    return frame[["count", "amount"]] if list(frame.columns) == ["amount", "count"] else frame
 
 
 def states_exposure(values: Array, name: object) -> bool:
@@ -105,7 +149,16 @@ def check_claims(claims: Table, outcomes: Outcomes) -> pd.DataFrame:
             "`claims` must give each claim's policy by position, and add up to the counts and "
             "amounts of `y`."
         )
-    return pd.DataFrame({"policy": policy.astype(np.intp), "amount": amount.to_numpy()})
+    checked = pd.DataFrame({"policy": policy.astype(np.intp), "amount": amount.to_numpy()})
+    return checked.assign(peril=table["peril"].astype(str).array) if "peril" in table else checked
+
+
+def amount_faults(amount: pd.Series, exposure: pd.Series, target: str) -> list[Fault]:
+    """Check amounts that come without counts."""
+    unexposed = ((amount.to_numpy() > 0) | (target == "severity")) & (exposure.to_numpy() == 0)
+    faults = [*range_faults(amount), *range_faults(exposure)]
+    faults.append(Fault(exposure.name, "be positive where there is a claim", "0", unexposed))
+    return [fault for fault in faults if fault.rows.any()]
 
 
 def find_faults(count: pd.Series, amount: pd.Series | None, exposure: pd.Series) -> list[Fault]:
@@ -155,7 +208,7 @@ def _exchanged_roles(count: pd.Series, amount: pd.Series | None, exposure: pd.Se
         return (
             f"Column '{count.name}' looks like an amount and not a count: most rows have 0, and "
             f"the others typically {count[claimed].median():,.0f}."
-        )
+        ) + ' To fit amounts alone, set target="cost".' * (amount is None)
     if np.sum(~claimed) >= _FEWEST_TELLING_ROWS and not exposure.to_numpy()[~claimed].any():
         return (
             f"Column '{exposure.name}' looks like an outcome and not the exposure: it is 0 in "

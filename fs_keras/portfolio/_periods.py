@@ -57,3 +57,31 @@ def _time_and_pattern(label: str) -> tuple[tuple[float, ...], tuple[str, ...]]:
     letter = [ord(words.pop().lower())] if words[-1:] == tokens[-1:] and len(words[-1]) == 1 else []
     pattern = tuple("month" if month_number(word) else word.lower() for word in words)
     return (int(year), *months, *map(int, numbers), *letter), pattern
+
+
+def period_times(period: pd.Series, name: str = "The period") -> Array:
+    """Return the middle of each row's period in years, such as 2024.125 for 2024-Q1."""
+    codes, labels = pd.factorize(period.astype(object).map(level_label))
+    times = np.array([*map(_middle, labels)])
+    if np.isnan(times).any():
+        raise ValueError(
+            f"{name} must be a year, a date, or a label such as 2024-Q1, 2024-03 or Jan 2024, but "
+            f"is {listed(list(labels[np.isnan(times)]), 3)}."
+        )
+    return times[codes]
+
+
+def _middle(label: str) -> float:
+    if re.match(r"\d{4}-\d\d-\d\d", label):
+        day = pd.Timestamp(label[:10])
+        return day.year + (day.dayofyear - 0.5) / (365 + day.is_leap_year)
+    if re.fullmatch(r"\d{1,4}(\.\d+)?", label):
+        return float(label) + 0.5
+    (year, *others), words = (found := _time_and_pattern(label))[0] or (np.nan,), found[1]
+    if re.fullmatch(r"\d{6}", label):
+        year, *others = divmod(int(label), 100)
+    if not others:
+        return year + 0.5 if year < 3000 else np.nan
+    parts = 4 if {"q", "t"} & {*words} else 2 if {"h", "s"} & {*words} else 12
+    is_known = len(others) == 1 and {*words} <= {"q", "t", "h", "s", "m", "month"}
+    return year + (others[0] - 0.5) / parts if is_known and 1 <= others[0] <= parts else np.nan

@@ -1,20 +1,28 @@
 """The table of policies that loaders return and the comparison takes."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._common import Array, Seed, check_number, describe_rows, generator
+from fs_keras._common import Array, Seed, check_choice, check_number, describe_rows, generator
 from fs_keras._read_options import Reading
+from fs_keras.portfolio._adjustments import ALL, Adjustment, Factors, development, trends
 from fs_keras.portfolio._frames import as_frame, check_same_order, require_columns, to_pandas
 from fs_keras.portfolio._outcomes import (
+    TARGETS,
+    Outcomes,
     check_claims,
     check_outcomes,
     check_premium,
+    outcome_frame,
     states_exposure,
 )
+from fs_keras.portfolio._perils import by_peril, total_of, with_covers
+from fs_keras.portfolio._units import total_exposure
 
 _BESIDE = ("premium", "group", "period")
 
@@ -26,8 +34,14 @@ class Portfolio:
     Args:
         X: The features, as a frame or an array.
         y: The claim count and the total amount, or the count alone. It is kept as a frame with
-            the columns "count" and "amount".
-        exposure: Years at risk. The default is 1.
+            the columns "count" and "amount". With `perils`, the default is their sum.
+        exposure: Years at risk, or another measure of size. The default is 1.
+        target: Says that `y` is the amount alone: a policy's total with "cost", and one claim's
+            with "severity". A single column that is named "amount" is taken for "cost".
+        perils: Each peril's outcomes by its name, in the form of `y`.
+        covered: For each peril that not every policy holds, a column of `X` or its values. Yes,
+            true or a positive number holds the cover. It is kept in `X`, as True and False.
+        exposure_unit: What the exposure is measured in, such as "payroll", for messages and tables.
         name: What reports call the portfolio.
         notes: Where the data comes from and what cleaning did, a sentence each.
         test_rows: A mask of the standard test set, if the data has one.
@@ -35,8 +49,10 @@ class Portfolio:
         group: Labels, such as the policyholder. Splits keep a group together, and standard errors
             and intervals are clustered by it.
         period: Each row's year or other period, for testing on later experience.
-        claims: The single claims, with the columns "policy" (a position) and "amount".
+        claims: The single claims, with the columns "policy" (a position), "amount" and perhaps
+            "peril".
         ids: Columns that name the policies, which a review writes beside their prices.
+        count_factors: What `develop` and `trend` have multiplied each row's counts by.
 
     `premium`, `group` and `period` take values, or the name of a column of `X`, which is then no
     feature. A portfolio from `read_portfolio` also has a `reconciliation` with its files.
@@ -49,9 +65,13 @@ class Portfolio:
     """
 
     X: pd.DataFrame
-    y: pd.DataFrame
+    y: pd.DataFrame = None
     exposure: pd.Series = None
     _: KW_ONLY
+    target: str | None = None
+    perils: dict[str, pd.DataFrame] | None = None
+    covered: Mapping[str, Any] | None = None
+    exposure_unit: str = "years"
     name: str = "portfolio"
     notes: tuple[str, ...] = ()
     test_rows: Array | None = None
@@ -60,17 +80,16 @@ class Portfolio:
     period: pd.Series = None
     claims: pd.DataFrame | None = None
     ids: pd.DataFrame | None = None
+    count_factors: pd.DataFrame | None = None
     reconciliation: pd.DataFrame | None = None
     reading: Reading | None = None
 
     def __post_init__(self) -> None:
         check_same_order(self.X, y=self.y, exposure=self.exposure)
         self.X = as_frame(self.X)
-        outcomes = check_outcomes(self.y, self.exposure)
-        check_same_length(len(self.X), len(outcomes.count))
-        self.y = pd.DataFrame({"count": outcomes.count.astype(np.int64)}, index=self.X.index)
-        if outcomes.amount is not None:
-            self.y["amount"] = outcomes.amount
+        check_choice("target", self.target, TARGETS)
+        self._check_perils()
+        outcomes, self.y = self._checked(self.y)
         self.exposure = pd.Series(outcomes.exposure, self.X.index, name=outcomes.exposure_name)
         if self.test_rows is not None:
             self.test_rows = np.asarray(self.test_rows)
@@ -92,10 +111,76 @@ class Portfolio:
         return len(self.X)
 
     def __repr__(self) -> str:
+        perils = f", {len(self.perils)} perils" if self.perils else ""
+        return f"<Portfolio '{self.name}': {self._totals()}, {self.X.shape[1]} features{perils}>"
+
+    def _totals(self, rows: str = "policies", decimals: int = 0, with_cost: bool = False) -> str:
+        """Write "4 policies, 3 claims, 4 years of exposure"."""
+        cost = f" costing {self.y.amount.sum():,.0f}" if "amount" in self.y else ""
+        claims = f"{self._claim_counts.sum():,.0f} {'with ' * (self.target == 'cost')}claims"
+        claims += cost * with_cost
+        exposure = total_exposure(self.exposure.sum(), self.exposure_unit, decimals)
         return (
-            f"<Portfolio '{self.name}': {len(self):,} policies, {self.y['count'].sum():,} claims, "
-            f"{self.exposure.sum():,.0f} years of exposure, {self.X.shape[1]} features>"
+            claims if self.target == "severity" else f"{len(self):,} {rows}, {claims}, {exposure}"
         )
+
+    @property
+    def _claim_counts(self) -> Array:
+        """The counts, or where there are none, 1 for each row that is known to have a claim."""
+        if self.target is None:
+            return self.y["count"].to_numpy(float)
+        return ((self.y.amount.to_numpy() > 0) | (self.target == "severity")) * 1.0
+
+    @property
+    def _measures(self) -> list[str]:
+        """What the outcomes show."""
+        both = ["count", "severity", "cost"] if "amount" in self.y else ["count"]
+        return [self.target] if self.target else both
+
+    @property
+    def _is_at_risk(self) -> Array:
+        """Mark the policies that have exposure, and hold some cover."""
+        covers = [self._holds(peril) for peril in self.perils or [ALL]]
+        return (self.exposure.to_numpy() > 0) & np.any(covers, axis=0)
+
+    def _holds(self, peril: str) -> Array:
+        column = (self.covered or {}).get(peril)
+        return np.ones(len(self), bool) if column is None else self.X[column].to_numpy()
+
+    def _count_factor(self, peril: str = ALL) -> Array | None:
+        factors = self.count_factors
+        return None if factors is None or factors[peril].eq(1).all() else factors[peril].to_numpy()
+
+    def _checked(self, y: object, peril: str = ALL) -> tuple[Outcomes, pd.DataFrame]:
+        frame = outcome_frame(y)
+        self.target = self.target or ("cost" if list(frame.columns) == ["amount"] else None)
+        if self.target and frame.shape[1] == 2:
+            raise ValueError("With a `target`, a Portfolio's `y` must be the amount alone.")
+        check_same_length(len(self.X), len(frame))
+        outcomes = check_outcomes(frame, self.exposure, self.target, self._count_factor(peril))
+        return outcomes, outcomes.frame.set_axis(self.X.index)
+
+    def _check_perils(self) -> None:
+        """Check each peril's outcomes against its cover, and `y` against their sum."""
+        if self.perils is None:
+            if self.covered:
+                raise ValueError(
+                    "`covered` says who holds each of the `perils`, but there are none."
+                )
+            return
+        given = by_peril(self.perils)
+        check_same_order(self.X, **given)
+        self.perils = {name: self._checked(y, name)[1] for name, y in given.items()}
+        self.X, self.covered = with_covers(self.X, self.covered, list(given))
+        total = total_of(self.perils, {name: self._holds(name) for name in given}, self.target)
+        if self.y is None:
+            self.y = total
+        elif self.count_factors is None:
+            stated = self._checked(self.y)[1].to_numpy()
+            if stated.shape != np.shape(total) or not np.allclose(stated, total):
+                raise ValueError(
+                    "`y` is not the sum of the `perils`. Leave it out, to get that sum."
+                )
 
     @property
     def _stated_exposure(self) -> pd.Series | None:
@@ -113,6 +198,8 @@ class Portfolio:
             test_rows=None,
             claims=None if self.claims is None else _claims_of(self.claims, rows, len(self)),
             ids=None if self.ids is None else self.ids.iloc[rows],
+            perils=self.perils and {name: y.iloc[rows] for name, y in self.perils.items()},
+            count_factors=None if self.count_factors is None else self.count_factors.iloc[rows],
             reconciliation=None,
             **{n: column.iloc[rows] for n in _BESIDE if (column := getattr(self, n)) is not None},
         )
@@ -127,6 +214,110 @@ class Portfolio:
         """
         test = holdout_mask(self, test_size, random_state)
         return self.take(~test), self.take(test)
+
+    def peril(self, name: str) -> "Portfolio":
+        """Return the policies that hold this peril's cover, with its claims alone.
+
+        The covers' columns are no longer features, and the premium for all perils is left out.
+
+        >>> perils = {"glass": [0, 1, 0], "theft": [1, 0, 0]}
+        >>> book = Portfolio({"age": [25, 40, 60]}, perils=perils, covered={"theft": [1, 1, 0]})
+        >>> book.y["count"].tolist(), len(book.peril("theft"))
+        ([1, 1, 0], 2)
+        """
+        check_choice("peril", name, perils := self.perils or {})
+        claims, factors = self.claims, self.count_factors
+        has_singles = claims is not None and "peril" in claims
+        alone = replace(
+            self,
+            X=self.X.drop(columns=list(set((self.covered or {}).values()))),
+            y=perils[name],
+            name=f"{self.name}, {name}",
+            perils=None,
+            covered=None,
+            premium=None,
+            claims=claims[claims.peril == name] if has_singles else None,  # type: ignore
+            count_factors=None if factors is None else factors[[name]].set_axis([ALL], axis=1),
+            reconciliation=None,
+            reading=self.reading and self.reading.without_outcomes(),
+        )
+        return alone.take(self._holds(name))
+
+    def develop(
+        self, count: Factors = None, amount: Factors = None, *, peril: str | None = None
+    ) -> "Portfolio":
+        """Return the portfolio with each period's claims multiplied by its factors to ultimate.
+
+        Counts may then be fractional, so pass estimators the Portfolio and not its `X` and `y`.
+
+        Args:
+            count: Each period's ultimate over reported number of claims, as a dict or a Series.
+            amount: Its ultimate over reported total amount. The default is `count`, so that the
+                claims still to come are as large as the known ones.
+            peril: Develop only this peril. The default is all claims.
+
+        >>> book = Portfolio({"age": [25, 40]}, [[1, 900], [2, 500]], period=[2023, 2024])
+        >>> book.develop({2023: 1, 2024: 1.1}, {2023: 1, 2024: 1.5}).y.to_numpy().tolist()
+        [[1.0, 900.0], [2.2, 750.0]]
+        """
+        self._check_adjustable("develop", counts=count is not None, amounts=amount is not None)
+        return self._adjusted(development(self.period, count, amount), peril)
+
+    def trend(
+        self,
+        to: object,
+        *,
+        frequency: float = 0.0,
+        severity: float = 0.0,
+        cost: float = 0.0,
+        peril: str | None = None,
+    ) -> "Portfolio":
+        """Return the portfolio with its claims multiplied by (1 + rate)^years.
+
+        The years run from the middle of each row's period to the middle of `to`. The exposure and
+        the premium stay as they are.
+
+        Args:
+            to: The period that the rates are for, such as 2026 or "2026-Q3", or the average date
+                of its claims.
+            frequency: The yearly change in the number of claims, such as -0.01.
+            severity: The yearly change in the size of a claim, such as 0.04.
+            cost: The yearly change in the pure premium, for a portfolio without counts.
+            peril: Trend only this peril. The default is all claims.
+
+        >>> book = Portfolio({"age": [25, 40]}, [[1, 100], [1, 100]], period=[2023, 2024])
+        >>> book.trend(2025, severity=0.1).y.amount.round(2).tolist()
+        [121.0, 110.0]
+        """
+        rates = {"frequency": frequency, "severity": severity, "cost": cost}
+        if not any(rates.values()):
+            raise ValueError("Give a yearly rate for `frequency`, `severity` or `cost`.")
+        if cost and self.target != "cost":
+            raise ValueError(
+                "`cost` is for a portfolio of costs alone. Use `frequency` or `severity`."
+            )
+        counts = bool(frequency) and self.target != "cost"
+        self._check_adjustable("trend", counts=counts, amounts=bool(severity))
+        book = self
+        for step in trends(self.period, to, rates):
+            book = book._adjusted(step, peril)
+        return book
+
+    def _check_adjustable(self, verb: str, *, counts: bool, amounts: bool) -> None:
+        if self.period is None:
+            raise ValueError(f"To {verb} claims, give the portfolio a `period`.")
+        for name, is_asked in (("count", counts), ("amount", amounts)):
+            if is_asked and name not in self.y:
+                raise ValueError(f"The portfolio has no {name}s to {verb}.")
+
+    def _adjusted(self, step: Adjustment, peril: str | None) -> "Portfolio":
+        check_choice("peril", peril, (None, *(self.perils or ())))
+        step = replace(step, entry=step.entry + f" ({peril})" * (peril is not None), peril=peril)
+        changes = step.changes(self.y, self.perils, self.claims, self.count_factors, self.period)
+        entries = step.entered(self.reconciliation, self.y, changes["y"], self.exposure)
+        return replace(
+            self, **changes, reconciliation=entries, notes=(*self.notes, f"{step.entry}.")
+        )
 
 
 def holdout_mask(portfolio: Portfolio, test_size: float | None, random_state: Seed) -> Array:

@@ -10,8 +10,7 @@ from fs_keras._read_options import Reading
 from fs_keras.files.tables._cells import as_levels, clean_text
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._outcomes import Fault
-
-PER_YEAR = {"years": 1.0, "months": 12.0, "days": 365.25}
+from fs_keras.portfolio._units import PER_YEAR
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,46 +1,41 @@
-"""The base of every estimator: fitting, predicting, scoring and saving, written once."""
+"""The base of every estimator: fitting, and the distribution of the cost."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from fs_keras._atomic import PathLike
 from fs_keras._common import Array, Seed
-from fs_keras._warnings import SettingWarning, warn, warning_once
+from fs_keras._warnings import warning_once
 from fs_keras.distributions import ParetoTail, TotalCost
-from fs_keras.metrics._errors import COST_POWER, tweedie_deviance
+from fs_keras.distributions._counts import CountFamily
+from fs_keras.distributions._severities import SeverityFamily
+from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.models.core._dask import partitionwise
 from fs_keras.models.core._docstrings import describe_parameters
 from fs_keras.models.core._fitted import Fitted, Policies
-from fs_keras.models.core._pipeline import fit_state
+from fs_keras.models.core._pipeline import Shared, fit_state
+from fs_keras.models.core._pricing_model import PricingModel
 from fs_keras.models.core._settings import Settings
 from fs_keras.models.fitting._baseline import Baseline, Source
 from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.fitting._training_data import FitInputs
 from fs_keras.models.pricing._part import Part
-from fs_keras.models.pricing._pricing import Pricing, Tails
+from fs_keras.models.pricing._pricing import LAYOUTS, Pricing, Tails
 from fs_keras.models.pricing._roles import Roles
-from fs_keras.models.saving._model_file import migrated, save_model
+from fs_keras.models.saving._model_file import migrated
+from fs_keras.models.saving._verification import require, verify_features, verify_part
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table, check_same_order
-from fs_keras.portfolio._outcomes import check_outcomes
-from fs_keras.portfolio._portfolio import check_same_length
 from fs_keras.portfolio._schema import Feature
 
 if TYPE_CHECKING:
     from fs_keras.nn._backend import keras
 
 
-_EXPORT_SUFFIXES = (".keras", ".h5", ".onnx", ".xlsx", ".csv", ".sql")
-
-
-class FrequencySeverityModel(RegressorMixin, Settings):
+class FrequencySeverityModel(PricingModel, Settings):
     """A claim count N with rate λ = exposure·exp F(x), and claims of mean μ = exp(S(x) + γN).
 
     Every estimator takes these arguments, and differs only in how it finds F and S. Claims that
@@ -58,11 +53,6 @@ class FrequencySeverityModel(RegressorMixin, Settings):
     _baseline: Baseline | None = None
     _source: Source | None = None
 
-    __metadata_request__fit: ClassVar = {"exposure": True}
-    __metadata_request__predict: ClassVar = {"exposure": True}
-    # A Pipeline's `score` passes sample_weight=None, and fails unless the name is known.
-    __metadata_request__score: ClassVar = {"exposure": True, "sample_weight": None}
-
     def fit(
         self,
         X: Policies,
@@ -73,6 +63,8 @@ class FrequencySeverityModel(RegressorMixin, Settings):
     ) -> Self:
         """Fit to features `X` and outcomes `y`: the count and the total amount, or the count.
 
+        With a `target`, `y` is the amount.
+
         Rows with the same label in `groups`, such as one policyholder's years, stay together
         wherever the model holds rows out to validate on, and standard errors are clustered by it.
 
@@ -81,25 +73,12 @@ class FrequencySeverityModel(RegressorMixin, Settings):
         return self._fit_and_store(X, y, exposure, groups)
 
     @partitionwise
-    def predict(self, X: Policies, exposure: ArrayLike | None = None) -> Array:
-        """Return the expected total cost, or the expected count if only counts were fitted.
-
-        With γ ≠ 0 the cost is not proportional to exposure: more exposure means more claims, and
-        more claims change their size.
-        """
-        return np.array((fit := fitted(self)).prices(X, exposure, fit.measures[-1]))[:, 0]
-
-    @partitionwise
-    def predict_count(self, X: Policies, exposure: ArrayLike | None = None) -> Array:
-        """Return the expected number of claims."""
-        return np.array(fitted(self).prices(X, exposure, "count"))[:, 0]
-
-    @partitionwise
     def predict_severity(
         self, X: Policies, exposure: ArrayLike | None = None, count: ArrayLike | None = None
     ) -> Array:
         """Return expected cost over expected count, or the mean claim given `count` claims."""
-        cost = fitted(self).distribution(X, exposure)
+        (fit := fitted(self)).trained.require("severity")
+        cost = fit.distribution(X, exposure)
         if count is not None:
             check_same_order(X, count=count)
             count = np.asarray(count, dtype=float)
@@ -130,73 +109,6 @@ class FrequencySeverityModel(RegressorMixin, Settings):
         """Draw total costs, in an array of shape (rows, n)."""
         return fitted(self).distribution(X, exposure).sample(n, random_state)
 
-    def score(
-        self,
-        X: Policies,
-        y: Table | None = None,
-        exposure: ArrayLike | None = None,
-        sample_weight: ArrayLike | None = None,
-    ) -> float:
-        """Return the share of deviance explained, against one rate for everybody.
-
-        This is the Tweedie deviance (power 1.5) of the cost, or the Poisson deviance of the count
-        if `y` or the fit has counts only.
-        """
-        fit, inputs = fitted(self), FitInputs.of(X, y, exposure, None)
-        X, exposure = inputs.X, inputs.exposure
-        if exposure is None and fit.exposure_name and fit.roles.exposure is None:
-            warn(
-                "The model was fitted with exposure but is scored without. In a search or a "
-                "cross-validation, put the exposure in `X` and name it with `exposure_column`, or "
-                "call sklearn.set_config(enable_metadata_routing=True) first."
-            )
-        else:
-            exposure = fit.exposure(X, exposure)
-        outcomes = check_outcomes(inputs.y, exposure)
-        check_same_length(len(fit.frame(X)), len(outcomes.count))
-        exposure = outcomes.exposure
-        if "cost" not in fit.measures or outcomes.amount is None:
-            actual, expected, power = outcomes.count, self.predict_count(X, exposure), 1.0
-        else:
-            actual, expected, power = outcomes.amount, self.predict(X, exposure), COST_POWER
-        weight = np.ones(len(actual)) if sample_weight is None else np.asarray(sample_weight)
-        flat = outcomes.exposure * (weight @ actual) / (weight @ outcomes.exposure)
-        deviance, null = (
-            tweedie_deviance(actual, mean, sample_weight, power=power) for mean in (expected, flat)
-        )
-        return 1 - deviance / null if null > 0 else float("nan")
-
-    def save(self, path: PathLike) -> None:
-        """Write the fitted model to one file, which `fs_keras.load_model` reads."""
-        check_is_fitted(self)
-        save_model(self, path)
-        if (suffix := Path(path).suffix.lower()) in _EXPORT_SUFFIXES:
-            warn(
-                f"'{path}' is an fs_keras model file, which other programs cannot read. Name it "
-                f".fsk, or use `export` for a real {suffix} file.",
-                SettingWarning,
-            )
-
-    def export(
-        self, path: PathLike, *, dialect: str | None = None, table: str | None = None
-    ) -> None:
-        """Write the model for another system, in the form that the name asks for.
-
-        A `Tariff` can be a workbook (.xlsx), one long table (.csv) or a query (.sql). A model
-        without trees can be .keras, .onnx, or without a suffix a SavedModel folder.
-        `fs_keras.verify_export` runs the file and compares its prices with the model's.
-
-        Args:
-            path: The file or folder to write.
-            dialect: For a query, "sqlite", "duckdb" or "postgresql". The default is one text that
-                runs in all three, and tests its numbers at greater length.
-            table: For a query, the table to price, such as "pricing.renewals". The default is
-                "policies".
-        """
-        from fs_keras.export._formats import export_model
-
-        export_model(self, path, dialect, table)
-
     def to_keras(self, part: str | None = None) -> "keras.Model":
         """Return a Keras model from a dict of the raw columns and "exposure" to a dict of prices.
 
@@ -222,25 +134,14 @@ class FrequencySeverityModel(RegressorMixin, Settings):
         return fitted(self).trained.tails.sizes
 
     @property
-    def reading_(self) -> dict[str, Any]:
-        """The arguments with which `read_portfolio` reads another file like the training one."""
-        source = fitted(self).source
-        return source.reading.arguments if source and source.reading else {}
-
-    @property
-    def feature_names_in_(self) -> Array:
-        """The names of the columns that `fit` saw. Those of an array are x0, x1, ..."""
-        return np.array(fitted(self).roles.columns, dtype=object)
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns that `fit` saw."""
-        return len(self.feature_names_in_)
-
-    @property
     def zero_inflation_(self) -> float:
         """The share π of structural zeros, which is 0 unless `frequency="zip"`."""
-        return getattr(self._parts["frequency"].family, "zero_inflation", 0.0)
+        return getattr(next(iter(self._parts.values())).family, "zero_inflation", 0.0)
+
+    @property
+    def power_(self) -> float | None:
+        """The Tweedie power that was given or estimated, or None unless `target="cost"`."""
+        return None if (cost := self._parts.get("cost")) is None else cost.sizes.power
 
     @property
     def gamma_(self) -> float:
@@ -254,23 +155,14 @@ class FrequencySeverityModel(RegressorMixin, Settings):
 
     @property
     def dispersion_(self) -> float | None:
-        """The dispersion φ of one claim, or None if only counts were fitted."""
-        severity = self._parts.get("severity")
-        return None if severity is None else severity.sizes.dispersion
+        """The dispersion φ of one claim or of a Tweedie cost. A model of counts has None."""
+        return getattr([*self._parts.values()][-1].family, "dispersion", None)
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_components" in vars(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(dict(state)))
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
-        tags.input_tags.sparse = tags.target_tags.multi_output = tags.target_tags.positive_only = (
-            True
-        )
-        return tags
 
     def _fit_and_store(
         self,
@@ -279,16 +171,30 @@ class FrequencySeverityModel(RegressorMixin, Settings):
         exposure: ArrayLike | None,
         groups: ArrayLike | None,
         validation: Portfolio | None = None,
+        shared: Shared | None = None,
     ) -> Self:
         self._check_parameters()
         with warning_once():
-            state = fit_state(self, FitInputs.of(X, y, exposure, groups), validation)
+            inputs = FitInputs.of(X, y, exposure, groups, self.target)
+            state = fit_state(self, inputs, validation, shared)
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         self.__dict__.update(state, _source=Source.of(X) if isinstance(X, Portfolio) else None)
         return self
 
-    def _saved_parameters(self) -> dict[str, object]:
-        return self.get_params(deep=False)
+    def _priced(self) -> Fitted:
+        return fitted(self)
+
+    def _verify(self) -> None:
+        self._check_parameters()
+        verify_features(self._features)
+        require(tuple(self._parts) in LAYOUTS, "a part is unknown")
+        for name, part in self._parts.items():
+            family = {"frequency": CountFamily, "severity": SeverityFamily, "cost": Tweedie}[name]
+            require(isinstance(part.family, family), f"its {name} has the wrong family")
+            verify_part(part, self._features)
+        fit = fitted(self)
+        if fit.nil_share is not None:
+            fit.nil_share.verify(fit.releasing(fit.roles.controls).features)
 
     def _unbounded(self) -> list[str]:
         """Name the fitted features that are meant to run past their training range."""
@@ -301,7 +207,8 @@ class FrequencySeverityModel(RegressorMixin, Settings):
 
     @property
     def _predictors(self) -> dict[str, Any]:
-        return {name: part.predictor for name, part in self._parts.items()}
+        """What each component fitted: for a peril that borrowed, its changes."""
+        return {n: getattr(p.predictor, "change", p.predictor) for n, p in self._parts.items()}
 
 
 describe_parameters(FrequencySeverityModel)
@@ -318,7 +225,9 @@ def how_to_tabulate(model: FrequencySeverityModel) -> str:
 def fitted(model: FrequencySeverityModel) -> Fitted:
     """Return the interface through which other folders read a fitted estimator."""
     if not isinstance(model, FrequencySeverityModel):
-        raise TypeError(f"`model` must be an fs_keras estimator, but is a {type(model).__name__}.")
+        remedy = " Pass one of its `estimators_`." * isinstance(model, PricingModel)
+        kind = "one fs_keras estimator" if remedy else "an fs_keras estimator"
+        raise TypeError(f"`model` must be {kind}, but is a {type(model).__name__}.{remedy}")
     check_is_fitted(model)
     roles = model._roles or Roles([feature.name for feature in model._features])
     return Fitted(

@@ -3,6 +3,7 @@
 The harness, the review, Shapley values, the exports and the commands use only this.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,12 +19,13 @@ from fs_keras.models.fitting._baseline import Baseline, Source
 from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.fitting._tails import warn_beyond_limit
 from fs_keras.models.pricing._part import Part
-from fs_keras.models.pricing._pricing import Pricing
+from fs_keras.models.pricing._pricing import Prices, Pricing
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table, check_same_order, named_as
 from fs_keras.portfolio._outcomes import check_exposure
 from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, Numeric, encode, imputed
+from fs_keras.portfolio._units import one_unit
 
 Policies = Table | Portfolio
 # These call `predict(X)` alone, even when metadata routing is on.
@@ -34,9 +36,90 @@ _BLIND_CALLERS = (
 )
 
 
+class Priced(ABC):
+    """What turns policies into prices: one model, or a sum over perils."""
+
+    roles: Roles
+    exposure_name: str | None
+    unknown: str
+    baseline: Baseline | None
+    source: Source | None
+
+    @property
+    @abstractmethod
+    def features(self) -> list[Feature]:
+        """The columns that a price depends on."""
+
+    @property
+    @abstractmethod
+    def pricing(self) -> Prices:
+        """How log means make prices."""
+
+    @abstractmethod
+    def logs(self, X: Policies, measure: str | None = None) -> dict[str, Array]:
+        """Return the log means that prices rest on, or those that one measure needs."""
+
+    @abstractmethod
+    def expected_logs(self, book: Portfolio) -> dict[str, Array]:
+        """Return the log means that a book's claims should follow, at its own controls."""
+
+    @property
+    def measures(self) -> list[str]:
+        """What the model prices, such as count, severity and cost. `predict` gives the last."""
+        return self.pricing.measures
+
+    @property
+    def target(self) -> str | None:
+        """The one measure of a model that was fitted to amounts alone."""
+        return None if "count" in self.measures else self.measures[0]
+
+    @property
+    def exposure_unit(self) -> str:
+        return self.source.exposure_unit if self.source else "years"
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the features."""
+        return [feature.name for feature in self.features]
+
+    def frame(self, X: Policies) -> pd.DataFrame:
+        """Return a frame, in which the columns of an array have the names that training gave."""
+        return named_as(X.X if isinstance(X, Portfolio) else X, self.roles.columns, self.names)
+
+    def exposure(self, X: Policies, given: ArrayLike | None) -> ArrayLike | None:
+        """Return the exposure that was given, or else a Portfolio's, or else that in its column."""
+        if isinstance(X, Portfolio):
+            X, given = X.X, X._stated_exposure if given is None else given
+        if given is not None:
+            check_same_order(X, exposure=given)
+            return given
+        if (name := self.roles.exposure) is not None and self.target != "severity":
+            if name in (frame := self.frame(X)):
+                return frame[name]
+            warn(
+                f"There is no column '{name}', so prices are for one "
+                f"{one_unit(self.exposure_unit)}. If that is meant, pass exposure=1."
+            )
+        elif self.exposure_name and any(name.startswith(_BLIND_CALLERS) for name in callers()):
+            warn(
+                "The model was fitted with exposure, but scikit-learn is predicting without it, so "
+                "every policy has an exposure of 1. Put the exposure in `X`, and name it with "
+                "`exposure_column`."
+            )
+        return None
+
+    def prices(
+        self, X: Policies, exposure: ArrayLike | None = None, *measures: str
+    ) -> pd.DataFrame:
+        """Return each policy's expected value of these measures, or of all."""
+        logs = self.logs(X, (measures := measures or tuple(self.measures))[-1])
+        years = check_exposure(self.exposure(X, exposure), len(next(iter(logs.values()))))
+        return pd.DataFrame({name: self.pricing.price(name, logs, years) for name in measures})
+
+
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """What turns policies into prices.
+class Fitted(Priced):
+    """One model's components.
 
     Attributes:
         trained_features, trained: As they were fitted: with the controls, and without the offsets.
@@ -76,24 +159,10 @@ class Fitted:
         """How the components make prices."""
         return replace(self.trained, components=self.components)
 
-    @property
-    def measures(self) -> list[str]:
-        """What the model prices, such as count, severity and cost. `predict` gives the last."""
-        return self.trained.measures
-
-    @property
-    def names(self) -> list[str]:
-        """The names of the features."""
-        return [feature.name for feature in self.features]
-
     def releasing(self, controls: Collection[str]) -> "Fitted":
         """Return the model in which these controls take each policy's own values."""
         held = {name: value for name, value in self.roles.controls.items() if name not in controls}
         return replace(self, roles=replace(self.roles, controls=held))
-
-    def frame(self, X: Policies) -> pd.DataFrame:
-        """Return a frame, in which the columns of an array have the names that training gave."""
-        return named_as(X.X if isinstance(X, Portfolio) else X, self.roles.columns, self.names)
 
     def encode(self, X: Policies) -> Array:
         """Return the matrix of numbers and level codes that the components read."""
@@ -105,36 +174,9 @@ class Fitted:
                 np.clip(values, feature.low, feature.high, out=values)
         return codes
 
-    def exposure(self, X: Policies, given: ArrayLike | None) -> ArrayLike | None:
-        """Return the exposure that was given, or else a Portfolio's, or else that in its column."""
-        if isinstance(X, Portfolio):
-            X, given = X.X, X._stated_exposure if given is None else given
-        if given is not None:
-            check_same_order(X, exposure=given)
-            return given
-        if (name := self.roles.exposure) is not None:
-            if name in (frame := self.frame(X)):
-                return frame[name]
-            warn(
-                f"There is no column '{name}', so prices are for one year. "
-                "If that is meant, pass exposure=1."
-            )
-        elif self.exposure_name and any(name.startswith(_BLIND_CALLERS) for name in callers()):
-            warn(
-                "The model was fitted with exposure, but scikit-learn is predicting without it, so "
-                "every policy counts as a full year. Put the exposure in `X`, and name it with "
-                "`exposure_column`."
-            )
-        return None
-
-    def prices(
-        self, X: Policies, exposure: ArrayLike | None = None, *measures: str
-    ) -> pd.DataFrame:
-        """Return each policy's expected value of these measures, or of all."""
-        codes, measures = self.encode(X), measures or tuple(self.measures)
-        years = check_exposure(self.exposure(X, exposure), len(codes))
-        self._check_limit(logs := self.pricing.log_means(codes, measures[-1]))
-        return pd.DataFrame({name: self.pricing.price(name, logs, years) for name in measures})
+    def logs(self, X: Policies, measure: str | None = None) -> dict[str, Array]:
+        self._check_limit(logs := self.pricing.log_means(self.encode(X), measure))
+        return logs
 
     def distribution(self, X: Policies, exposure: ArrayLike | None) -> TotalCost:
         """Return the distribution of the cost."""
@@ -148,10 +190,7 @@ class Fitted:
         return self.pricing.distribution(logs, years, nil_share)
 
     def expected_logs(self, book: Portfolio) -> dict[str, Array]:
-        """Return the log means that a book's claims should follow, with its own values of controls.
-
-        A level of a control that training never saw stays at the held one.
-        """
+        """A level of a control that training never saw stays at the held one."""
         beside = {column.name: column for column in (book.period, book.group) if column is not None}
         frame, held = self.frame(book), self.roles.controls
         frame = frame.assign(**{name: beside[name] for name in beside if name not in frame})

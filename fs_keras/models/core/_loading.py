@@ -1,15 +1,12 @@
 """Loading a model, and refusing one that is not whole."""
 
+from typing import Any, cast
+
 from fs_keras._atomic import PathLike
-from fs_keras.distributions._counts import CountFamily
-from fs_keras.distributions._severities import SeverityFamily
-from fs_keras.models.core._base import FrequencySeverityModel, fitted
-from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.saving._model_file import Refused, read_model
-from fs_keras.models.saving._verification import require, verify_features, verify_part
 
 
-def load_model(path: PathLike) -> FrequencySeverityModel:
+def load_model(path: PathLike) -> Any:
     """Read an estimator that `save` wrote. No code in the file is run.
 
     >>> import tempfile, fs_keras as fsk
@@ -21,8 +18,8 @@ def load_model(path: PathLike) -> FrequencySeverityModel:
     """
     open(path, "rb").close()  # a file that is not there is not a damaged one
     try:
-        model = read_model(path)
-        _verify(model)
+        model = cast(Any, read_model(path))
+        model._verify()
     except Refused:
         raise
     except Exception as error:  # damaged input can break the unpacking in any way
@@ -30,16 +27,3 @@ def load_model(path: PathLike) -> FrequencySeverityModel:
             f"'{path}' is not an fs_keras model file, or is truncated or damaged ({error})."
         ) from error
     return model
-
-
-def _verify(model: FrequencySeverityModel) -> None:
-    model._check_parameters()
-    verify_features(model._features)
-    require(list(model._parts) == list(MEASURE_OF)[: len(model._parts) or 1], "a part is unknown")
-    for name, part in model._parts.items():
-        family = CountFamily if name == "frequency" else SeverityFamily
-        require(isinstance(part.family, family), f"its {name} has the wrong family")
-        verify_part(part, model._features)
-    fit = fitted(model)
-    if fit.nil_share is not None:
-        fit.nil_share.verify(fit.releasing(fit.roles.controls).features)

@@ -1,7 +1,7 @@
 """The arguments that every estimator takes, and the hooks through which a family differs."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -12,18 +12,28 @@ from fs_keras._warnings import SettingWarning, warn
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.models.fitting._families import Families
-from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.models.fitting._tails import TAILS
+from fs_keras.models.pricing._borrowed import Borrowed
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import MEASURE_OF
+from fs_keras.models.pricing._registry import ESTIMATORS
 from fs_keras.models.pricing._roles import Fixed, by_component
 from fs_keras.portfolio._frames import Column, column_names
+from fs_keras.portfolio._outcomes import TARGETS
 from fs_keras.portfolio._schema import UNKNOWN_RULES, Feature
 
 # These say what the data means, and what holds of the final prices. A teacher or a base takes the
 # first from the model that it serves, and cannot pass the second on to it.
-DATA_SETTINGS = ("exposure_column", "fixed", "controls", "large_loss")
+DATA_SETTINGS = ("target", "power", "exposure_column", "fixed", "controls", "large_loss")
 PRICE_SETTINGS = ("monotone", "tail", "limit")
+_BY_COMPONENT = ("fixed", "penalty", "callbacks", "network")
+_USED_BY = {
+    "frequency": "frequency",
+    "severity": "severity",
+    "severity_loss": "severity",
+    "power": "cost",
+}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -31,6 +41,10 @@ class Settings(BaseEstimator):
     """An estimator before it is fitted.
 
     Args:
+        target: Fit one model to amounts alone. With "cost", `y` is each policy's total, and the
+            pure premium is fitted with a Tweedie loss. With "severity", `y` is each claim's amount.
+            The default is a Portfolio's own target, or else frequency and severity.
+        power: The Tweedie power for the cost, between 1 and 2. The default estimates it.
         frequency: The claim count's family: "poisson", "zip", "negative_binomial" or "binomial".
         severity: The claim size's family: "gamma", "inverse_gaussian" or "normal".
         dependent: Let the mean claim depend on the number of claims N, through exp(γN).
@@ -49,11 +63,14 @@ class Settings(BaseEstimator):
             tools then carry it everywhere.
         fixed: A column of `X` with known relativities, which multiply the count exactly: its log is
             an offset. A dict such as {"severity": "SumInsured"} gives either part its column.
+            With a `target`, the column multiplies that.
         controls: Features that are fitted as usual, and held at these values in every price, such
             as {"Year": 2025}.
         random_state: The seed.
     """
 
+    target: str | None = None
+    power: float | str | None = None
     frequency: str = "poisson"
     severity: str = "gamma"
     dependent: bool = False
@@ -70,6 +87,7 @@ class Settings(BaseEstimator):
     random_state: Seed = None
 
     _can_be_base: ClassVar[bool] = True
+    _fits_amounts_alone: ClassVar[bool] = False
     _is_flat_outside: ClassVar[bool] = True
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
@@ -81,7 +99,16 @@ class Settings(BaseEstimator):
     ) -> dict[str, Part]:
         return {name: self._fit_part(rows[name], families, rng) for name in rows}
 
+    def _with_prior(self, part: Part, prior: Prior) -> Part:
+        """Return the whole of a component that was fitted with a prior in its offset."""
+        whole = Borrowed(prior.part.predictor, prior.weight, part.predictor)
+        return replace(part, predictor=whole, shares=prior.part.shares)
+
     def _check_parameters(self) -> None:
+        check_choice("target", self.target, TARGETS)
+        if self.power not in (None, "auto"):
+            check_number("power", self.power, "(1, 2)")
+        self._check_target(self.target)
         check_choice("frequency", self.frequency, COUNT_FAMILIES)
         check_choice("severity", self.severity, SEVERITY_FAMILIES)
         check_choice("unknown", self.unknown, UNKNOWN_RULES)
@@ -97,7 +124,37 @@ class Settings(BaseEstimator):
         check_dict("controls", self.controls, "{'Year': 2025}")
         check_component_keys("fixed", self.fixed)
 
-    def _warn_of_idle_settings(self, has_amounts: bool) -> None:
+    def _check_target(self, target: str | None) -> None:
+        """Refuse what cannot be done for the model's target, or for its portfolio's."""
+        if target is not None and not self._fits_amounts_alone:
+            able = [
+                name
+                for name, kind in ESTIMATORS.items()
+                if getattr(kind, "_fits_amounts_alone", False)
+            ]
+            raise ValueError(
+                f"A {type(self).__name__} needs claim counts, and cannot fit the {target} from "
+                f"amounts alone. These can: {', '.join(able)}."
+            )
+        needs_counts = {"dependent": self.dependent, "tail": self.tail and target == "cost"}
+        for name in (name for name, is_set in needs_counts.items() if target and is_set):
+            raise ValueError(f"`{name}` needs claim counts, which a model of the {target} lacks.")
+
+    def _warn_of_idle_settings(self, has_amounts: bool, target: str | None) -> None:
+        parts = [target] if target else ["frequency", "severity"]
+        for name, value in self.get_params(deep=False).items():
+            is_by_part = name in _BY_COMPONENT and isinstance(value, Mapping)
+            for key in (key for key in (value if is_by_part else ()) if key not in parts):
+                warn(f"There is no {key} model, so `{name}` has no effect on it.", SettingWarning)
+            if (
+                name in _USED_BY
+                and _USED_BY[name] not in parts
+                and value != getattr(type(self), name)
+            ):
+                warn(
+                    f"There is no {_USED_BY[name]} model, so `{name}` has no effect.",
+                    SettingWarning,
+                )
         if self.trials is not None and self.frequency != "binomial":
             warn('`trials` has no effect without frequency="binomial".', SettingWarning)
         given = {"large_loss": self.large_loss, "tail": self.tail}

@@ -1,5 +1,6 @@
 """How a model fared on its training policies, which is what a later book is held against."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras._read_options import Reading
 from fs_keras.metrics._arrays import squares_by_band
-from fs_keras.models.pricing._pricing import LogMeans, Pricing
+from fs_keras.models.pricing._pricing import LogMeans, Prices
 from fs_keras.models.pricing._registry import record
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import FeatureBands, level_totals
+from fs_keras.portfolio._periods import period_times
+from fs_keras.portfolio._portfolio import group_codes
 from fs_keras.portfolio._schema import Factor, Feature
 
 _CAPPED_SHARE = 0.01
@@ -20,16 +23,27 @@ _CAPPED_SHARE = 0.01
 @record
 @dataclass(frozen=True, eq=False)
 class Source:
-    """The portfolio that a model was fitted to."""
+    """The portfolio that a model was fitted to.
+
+    Attributes:
+        time: The average of its periods in years, unless it has none or its claims were adjusted.
+    """
 
     name: str
     notes: list[str]
     reading: Reading | None
     reconciliation: pd.DataFrame | None
+    exposure_unit: str = "years"
+    time: float | None = None
 
     @classmethod
     def of(cls, book: Portfolio) -> "Source":
-        return cls(book.name, list(book.notes), book.reading, book.reconciliation)
+        time = None
+        if book.period is not None and book.count_factors is None:
+            with suppress(ValueError):  # a period need not be a time
+                time = float(np.average(period_times(book.period), weights=book.exposure))
+        unit = book.exposure_unit
+        return cls(book.name, list(book.notes), book.reading, book.reconciliation, unit, time)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +51,15 @@ class ActualAndExpected:
     """Policies' claims beside a model's expectations.
 
     Attributes:
+        measure: What `actual` and `expected` are: "count", "cost", or None where they are unknown.
         claimed: The positions of the policies whose claim sizes are known.
         average, mean_claim: Their average claim, and the one expected given their count.
     """
 
     exposure: Array
     count: Array
+    measure: str | None
+    actual: Array
     expected: Array
     group: Array | None
     claimed: Array
@@ -52,7 +69,7 @@ class ActualAndExpected:
     @classmethod
     def of(
         cls,
-        pricing: Pricing,
+        pricing: Prices,
         logs: LogMeans,
         exposure: Array,
         count: Array,
@@ -60,12 +77,23 @@ class ActualAndExpected:
         group: Array | None,
     ) -> "ActualAndExpected":
         """Price the policies, given their components' log means."""
-        counts = exposure, count, pricing.price("count", logs, exposure), group
-        if amount is None or "severity" not in logs:
+        measure = None if (first := pricing.measures[0]) == "severity" else first
+        expected = count if measure is None else pricing.price(measure, logs, exposure)
+        actual = np.asarray(amount) if measure == "cost" else count
+        counts = exposure, count, measure, actual, expected, group
+        if amount is None or "severity" not in pricing.measures:
             return cls(*counts, np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
         rows = np.flatnonzero(count)
         mean = pricing.price("severity", {n: log[rows] for n, log in logs.items()}, 1, count[rows])
         return cls(*counts, rows, amount[rows] / count[rows], mean)
+
+    @classmethod
+    def of_book(cls, pricing: Prices, logs: LogMeans, book: Portfolio) -> "ActualAndExpected":
+        """The same for a portfolio. A model of the severity alone has claims as its exposure."""
+        count, measures = book._claim_counts, pricing.measures
+        amount = book.y.amount.to_numpy() if "amount" in book.y and measures != ["count"] else None
+        exposure = count if measures == ["severity"] else book.exposure.to_numpy()
+        return cls.of(pricing, logs, exposure, count, amount, group_codes(book.group, len(book)))
 
     @property
     def ratio(self) -> Array:
@@ -74,8 +102,9 @@ class ActualAndExpected:
 
     @property
     def usual_cap(self) -> float:
-        """The ratio above which a claim is large."""
-        paid = self.ratio[self.average > 0]
+        """The ratio above which a claim is large, or without counts the amount."""
+        is_cost = self.measure == "cost"
+        paid = self.actual[self.actual > 0] if is_cost else self.ratio[self.average > 0]
         return float(np.quantile(paid, 1 - _CAPPED_SHARE)) if len(paid) else np.inf
 
     def tally(self, band: Array, size: int, cap: float, clustered: bool = False) -> pd.DataFrame:
@@ -83,10 +112,11 @@ class ActualAndExpected:
         table = {"exposure": np.bincount(band, self.exposure, size)}
         table["exposure_squares"] = np.bincount(band, self.exposure**2, size)
         claims = self.count[self.claimed]
-        measures: dict[str, tuple[Array | slice, Array, Array]] = {
-            "count": (slice(None), self.count, self.expected),
-            "severity": (self.claimed, claims * np.minimum(self.ratio, cap), claims),
-        }
+        measures: dict[str, tuple[Array | slice, Array, Array]] = {}
+        if self.measure is not None:
+            actual = np.minimum(self.actual, cap) if self.measure == "cost" else self.actual
+            measures[self.measure] = slice(None), actual, self.expected
+        measures["severity"] = self.claimed, claims * np.minimum(self.ratio, cap), claims
         for name, (rows, actual, expected) in measures.items():
             place: Array = band[rows]
             sums = [np.bincount(place, values, size) for values in (actual, expected)]

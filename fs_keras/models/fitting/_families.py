@@ -5,11 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fs_keras._common import Array
+from fs_keras._progress import Advance
 from fs_keras.distributions import Poisson
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
-from fs_keras.models.fitting._likelihoods import Likelihood, SeverityLikelihood, count_likelihood
+from fs_keras.metrics._errors import COST_POWER
+from fs_keras.models.fitting._likelihoods import (
+    Likelihood,
+    SeverityLikelihood,
+    TweedieLikelihood,
+    count_likelihood,
+)
 from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fitting._tweedie_fit import fit_tweedie
 from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._part import Kind, Part
 from fs_keras.models.pricing._registry import record
@@ -32,6 +40,9 @@ class Flat:
             lambda codes: np.zeros((*codes.shape, 1), "float32"), lambda sums: sums[:, 0]
         )
 
+    def shapley_values(self, codes: Array, background: Array, advance: Advance) -> Array:
+        return np.zeros(codes.shape)
+
 
 @dataclass(frozen=True)
 class Families:
@@ -41,16 +52,19 @@ class Families:
     severity: str
     dependent: bool
     trials: int
+    power: float = COST_POWER
 
     def likelihood(self, rows: Rows) -> Likelihood:
         if rows.is_frequency:
             return count_likelihood(self.frequency, rows.target, self.trials)
+        if not rows.is_severity:
+            return TweedieLikelihood(rows.target, rows.exposure ** (self.power - 1), self.power)
         power = SEVERITY_FAMILIES[self.severity].power
         return SeverityLikelihood(rows.positive_target, rows.count, power)
 
     def has_gamma(self, rows: Rows) -> bool:
         """Only policies with different counts can tell γ from the level."""
-        return self.dependent and not rows.is_frequency and bool(np.ptp(rows.count) > 0)
+        return self.dependent and rows.is_severity and bool(np.ptp(rows.count) > 0)
 
     def constant(self, rows: Rows) -> Part:
         """Fit the constant model, which training starts from."""
@@ -63,7 +77,8 @@ class Families:
             mean = part.counts.mean(np.exp(eta))
             return rows.target - mean, mean
         score, curvature, *_ = self.likelihood(rows).information(eta + part.gamma * rows.count, 0)
-        return score / part.sizes.dispersion, curvature / part.sizes.dispersion
+        dispersion = part.sizes.dispersion if rows.is_severity else 1.0  # as in a network's loss
+        return score / dispersion, curvature / dispersion
 
     def complete(
         self,
@@ -102,6 +117,8 @@ class Families:
         part = replace(part, shift=float(estimate.coefficients[0]) if level is None else level)
         if not isinstance(likelihood, SeverityLikelihood):
             return replace(part, family=likelihood.family(estimate.shape))  # type: ignore
+        if not rows.is_severity:
+            return replace(part, family=fit_tweedie(rows, estimate.eta, self.power))
 
         family = SEVERITY_FAMILIES[self.severity]
         dispersion = _dispersion(rows, estimate.eta, family.power, pearson_parameters)

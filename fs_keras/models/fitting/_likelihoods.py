@@ -146,7 +146,7 @@ class SeverityLikelihood(Likelihood):
     """Minus half the deviance of average severities, whose variance is φ μ^power / count."""
 
     count: Array
-    power: int
+    power: float
 
     def level(self, offset: Array) -> float:
         return float(np.log(np.average(self.target * np.exp(-offset), weights=self.count)))
@@ -182,6 +182,16 @@ class SeverityLikelihood(Likelihood):
 
         # 1/(2a) < log a - ψ(a) < 1/a puts the root between half the mean deviance and all of it.
         return float(optimize.brentq(score, mean_deviance / 2.01, mean_deviance * 1.01, rtol=1e-13))
+
+
+class TweedieLikelihood(SeverityLikelihood):
+    """The same for total amounts, with η including the log exposure e, and `count` = e^(power - 1).
+
+    That equals a fit to the pure premiums, weighted by their exposure.
+    """
+
+    def level(self, offset: Array) -> float:
+        return float(np.log(self.target.sum()) - special.logsumexp(offset))
 
 
 def count_likelihood(family: str, count: Array, trials: int) -> CountLikelihood:

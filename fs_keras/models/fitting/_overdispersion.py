@@ -41,8 +41,9 @@ def robust_variances(estimate: Estimate, rows: Rows, restore: Array, support: Ar
     if rows.is_frequency:
         ratio = overdispersion(score * np.sqrt(lost), curvature)
     else:
-        ratio = _averaging_shortfall(score**2 / curvature, rows.count)
-    if ratio == 1 and rows.group is None:
+        ratio = _averaging_shortfall(score**2 / curvature, rows.count) if rows.is_severity else 1.0
+    # A cost seldom has the variance that its power says, so it always gets the sandwich.
+    if ratio == 1 and rows.group is None and rows.part != "cost":
         return stated
     robust = lost * variances(estimate.robust_covariance(rows.group))
     # A few huge residuals leave the sandwich resting on them alone.

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fs_keras._common import Array
 from fs_keras._warnings import SettingWarning, warn
+from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio._frames import Column, column_names
 from fs_keras.portfolio._schema import Feature, level_counts
 
@@ -22,15 +23,18 @@ class Rows:
     """What a part is fitted on.
 
     Attributes:
-        part: "frequency" has every exposed policy, and "severity" those with a claim.
+        part: "frequency" and "cost" have every exposed policy, and "severity" those with a claim.
         source: The user's frame of the frequency rows, with all of its columns.
         codes: The encoded features.
-        target: The count, or the average claim, nil ones included, in units of the mean claim.
-        offset: The log of the known relativities.
+        target: The count; or in units of the mean claim, the total or the average claim with nil
+            ones included.
+        count: The number of claims. For the cost it is not known, and is 1 if there is any.
+        offset: The log of the known relativities, and of the prior's.
         nil_share: The chance that a claim closes at nil.
         policy: Each row's position among the frequency rows.
         group: Numbers the rows that no split may part, and that standard errors cluster by.
         held: Marks the user's validation rows, which nothing is fitted to.
+        prior: The model that this part starts from, and is shrunk towards.
     """
 
     part: str
@@ -45,6 +49,7 @@ class Rows:
     policy: Array
     group: Array | None = None
     held: Array | None = None
+    prior: "Prior | None" = None
 
     def __len__(self) -> int:
         return len(self.target)
@@ -54,14 +59,29 @@ class Rows:
         return self.part == "frequency"
 
     @property
+    def is_severity(self) -> bool:
+        """Whether the target is an average claim, and not a total that grows with exposure."""
+        return self.part == "severity"
+
+    @property
     def weight(self) -> Array:
         """How much data a row is: its exposure, or in severity its number of claims."""
-        return self.exposure if self.is_frequency else self.count
+        return self.count if self.is_severity else self.exposure
 
     @property
     def known(self) -> Array:
-        """What is known of the target's log mean: the offset, and in frequency the log exposure."""
-        return np.log(self.exposure) + self.offset if self.is_frequency else self.offset
+        """What is known of the target's log mean: the offset, and for a total the log exposure."""
+        return self.offset if self.is_severity else np.log(self.exposure) + self.offset
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the prior is to stand as it is, so that only the level is left to fit."""
+        return self.prior is not None and self.prior.is_final
+
+    @property
+    def pattern(self) -> "Rows":
+        """The rows that set a network's knots and sizes, so that perils share a compilation."""
+        return self if self.prior is None else self.prior.rows
 
     @property
     def positive_target(self) -> Array:
@@ -76,7 +96,7 @@ class Rows:
     @property
     def network_data(self) -> tuple[Array, Array]:
         """A network's second input and its target, which between them carry the offset."""
-        if self.is_frequency:
+        if not self.is_severity:
             return self.exposure * np.exp(self.offset), self.target
         return self.count, np.where(
             self.target, self.target / np.exp(self.offset), _NIL_IN_NETWORKS
@@ -116,6 +136,11 @@ class Rows:
 
     def without_held(self) -> "Rows":
         return self if self.held is None else replace(self.take(self.training), held=None)
+
+    def without_prior(self) -> "Rows":
+        if self.prior is None:
+            return self
+        return replace(self, offset=self.offset - self.prior.log_mean(self.codes), prior=None)
 
     def with_held(self, others: "Rows") -> "Rows":
         """Append validation rows."""
@@ -159,3 +184,21 @@ class Rows:
         claimed = (self.count if isinstance(unit, slice) else np.bincount(unit, self.count)) > 0
         order = rng.permutation(len(claimed))
         return unit, order[np.argsort(~claimed[order], kind="stable")], int(claimed.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A component that was fitted to other `rows`, such as the claims of all perils.
+
+    Attributes:
+        weight: The power to which its relativities are raised.
+        is_final: Whether the claims show no departure from it, so that nothing more is fitted.
+    """
+
+    part: Part
+    rows: Rows
+    weight: float = 1.0
+    is_final: bool = False
+
+    def log_mean(self, codes: Array) -> Array:
+        return self.weight * self.part.predictor.log_mean(codes)

@@ -1,13 +1,14 @@
 """Fitting a tail to the paid claims, and checking it, or a family's own tail, against them."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy import optimize, special, stats
 
 from fs_keras._common import Array, counted
 from fs_keras._warnings import TailWarning, warn
-from fs_keras.distributions import ParetoTail
+from fs_keras.distributions import Gamma, ParetoTail, TotalCost
 from fs_keras.distributions._severities import SeverityFamily
 from fs_keras.metrics._arrays import group_sums
 from fs_keras.models.fitting._baseline import ActualAndExpected
@@ -21,6 +22,7 @@ _BODY_POINTS, _TIMES_THE_LARGEST, _CENSORING_ROUNDS = 400, 6, 8
 _USUAL_SHAPE, _SHAPE_SPREAD = 0.3, 0.5
 # A layer is mispriced if it is off by this factor, and by this deviance: four standard errors.
 _LAYER_FACTOR, _LAYER_DEVIANCE = 1.5, 16.0
+_MOST_COSTS_CHECKED, _COUNTS = 10_000, np.arange(1, 41)
 
 
 def fit_tails(
@@ -141,15 +143,30 @@ def _layer_check(tail: ParetoTail, sizes: Array, mean: Array) -> str:
     return finding and finding + advice
 
 
+def check_tweedie_tail(experience: ActualAndExpected, cost: TotalCost) -> Tails:
+    """Hold the training costs against the quantiles of their Tweedie distributions."""
+    paid = np.flatnonzero((experience.actual > 0) & (cost.rate < _COUNTS[-1] / 2))
+    paid = paid[:: len(paid) // _MOST_COSTS_CHECKED + 1]
+    rate, average = cost.rate[paid, None], experience.actual[paid, None] / _COUNTS
+    above = 1 - cast(Gamma, cost.severity_family).cdf(average, cost.base_severity[paid], _COUNTS)
+    beyond = np.sum(stats.poisson.pmf(_COUNTS, rate) * above / -np.expm1(-rate), axis=1)
+    remedy = 'Fit counts and amounts, with tail="pareto".'
+    return Tails(doubt=_excess_beyond(beyond, "Tweedie", remedy))
+
+
 def _quantile_check(family: SeverityFamily, average: Array, count: Array, mean: Array) -> str:
-    """Say how far more claims than are due lie beyond the family's high quantiles, if they do."""
     beyond = 1 - family.cdf(average, mean, count)
+    return _excess_beyond(beyond, type(family).__name__, 'Fit with tail="pareto".')
+
+
+def _excess_beyond(beyond: Array, family: str, remedy: str) -> str:
+    """Say how far more claims than are due lie beyond the family's high quantiles, if they do."""
     for chance in (0.01, 0.001, 0.0001):
-        seen, due = int(np.sum(beyond < chance)), chance * len(count)
+        seen, due = int(np.sum(beyond < chance)), chance * len(beyond)
         if seen > 2 * due and stats.poisson.sf(seen - 1, due) < 1e-4:
             return (
-                f"The training claims contradict the {type(family).__name__} tail: {seen:,} pass "
+                f"The training claims contradict the {family} tail: {seen:,} pass "
                 f"its {1 - chance:.2%} quantile, where {due:,.1f} are due. High quantiles and the "
-                'value at risk are too low. Fit with tail="pareto".'
+                f"value at risk are too low. {remedy}"
             )
     return ""

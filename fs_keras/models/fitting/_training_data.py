@@ -29,23 +29,41 @@ class FitInputs:
     exposure: ArrayLike | None
     groups: ArrayLike | None = None
     claims: pd.DataFrame | None = None
+    target: str | None = None
+    count_factor: Array | None = None
 
     @classmethod
     def of(
-        cls, X: Table | Portfolio, y: Table, exposure: ArrayLike | None, groups: ArrayLike | None
+        cls,
+        X: Table | Portfolio,
+        y: Table,
+        exposure: ArrayLike | None,
+        groups: ArrayLike | None = None,
+        target: str | None = None,
     ) -> "FitInputs":
-        """Unpack a Portfolio."""
+        """Unpack a Portfolio, whose own target serves where the model has none."""
         if not isinstance(X, Portfolio):
             check_same_order(X, y=y, exposure=exposure, groups=groups)
-            return cls(X, y, exposure, groups)
+            return cls(X, y, exposure, groups, target=target)
         if y is not None or exposure is not None:
             raise ValueError("A Portfolio has its own outcomes and exposure. Pass it alone.")
         check_same_order(X.X, groups=groups)
-        return cls(X.X, X.y, X._stated_exposure, X.group if groups is None else groups, X.claims)
+        if target is not None and target not in X._measures:
+            raise ValueError(
+                f'A model of the {target} cannot use this portfolio, whose target is "{X.target}". '
+                f'Read it with target="{target}", or leave the model\'s `target` out.'
+                if X.target
+                else f"A model of the {target} needs amounts, but the portfolio has only counts."
+            )
+        groups = X.group if groups is None else groups
+        return cls(
+            X.X, X.y, X._stated_exposure, groups, X.claims, target or X.target, X._count_factor()
+        )
 
     def outcomes(self, frame: pd.DataFrame, roles: Roles) -> Outcomes:
         """Check the counts, the amounts and the exposure of the policies in `frame`."""
-        outcomes = check_outcomes(self.y, roles.exposure_in(frame, self.exposure))
+        exposure = roles.exposure_in(frame, self.exposure)
+        outcomes = check_outcomes(self.y, exposure, self.target, self.count_factor)
         check_same_length(len(frame), len(outcomes.count))
         return outcomes
 
@@ -55,19 +73,23 @@ class TrainingData:
     """The policies that have exposure.
 
     Attributes:
+        policies: All of them. With the target "severity", those with claims, as their exposure.
         rows: What each component is fitted on. There is no severity without amounts.
         roles, offsets: The columns' roles, and the components' offsets on all of these policies.
-        amount: Their total claims, uncapped.
+        amount: Their total reported claims at ultimate cost, uncapped.
         singles: Each claim's position among the severity rows, and its amount, if they are known.
         unit: The amount of money that a severity of 1 stands for.
+        count_factor: Their ultimate over their reported count, which is in the offset.
     """
 
+    policies: Rows
     rows: dict[str, Rows]
     roles: Roles
     offsets: dict[str, Array]
     amount: Array | None = None
     singles: tuple[Array, Array] | None = None
     unit: float = 1.0
+    count_factor: Array | float = 1.0
 
     @classmethod
     def of(
@@ -85,17 +107,21 @@ class TrainingData:
             raise ValueError(
                 f"There is nothing to fit: none of the {len(frame):,} rows has a claim."
             )
-        exposed = slice(None) if outcomes.exposure.all() else outcomes.exposure > 0
+        exposure = outcomes.count if outcomes.target == "severity" else outcomes.exposure
+        exposed = slice(None) if exposure.all() else exposure > 0
         count, group = outcomes.count[exposed], group_codes(inputs.groups, len(frame))
         offsets = {name: offset[exposed] for name, offset in roles.offsets_in(frame).items()}
-        zeros = np.broadcast_to(0.0, len(count))
+        zeros, factor = np.broadcast_to(0.0, len(count)), np.broadcast_to(1.0, len(count))
+        if outcomes.count_factor is not None:
+            factor = outcomes.count_factor[exposed]
+            offsets["frequency"] = offsets.get("frequency", zeros) - np.log(factor)
         policies = Rows(
             "frequency",
             features,
             frame.iloc[exposed],
             encode(frame, features, unknown)[exposed],
             target=count,
-            exposure=outcomes.exposure[exposed],
+            exposure=exposure[exposed],
             count=count,
             offset=offsets.get("frequency", zeros),
             nil_share=zeros,
@@ -103,32 +129,40 @@ class TrainingData:
             group=None if group is None else group[exposed],
         )
         if outcomes.amount is None:
-            return cls({"frequency": policies}, roles, offsets)
-        amount, claims, singles = outcomes.amount[exposed], policies.take(count > 0), None
+            return cls(policies, {"frequency": policies}, roles, offsets, count_factor=factor)
+        amount, claims, singles = outcomes.amount[exposed] / factor, policies.take(count > 0), None
         if not (paid := int(np.count_nonzero(amount))):
             raise ValueError("Every amount is 0. To fit frequency alone, leave the amounts out.")
         if count[amount > 0].sum() < _FEWEST_RELIABLE_CLAIMS:
             warn(
-                f"Severity rests on the claims of only {counted(paid, 'policy', 'policies')}.",
+                f"{(outcomes.target or 'severity').capitalize()} rests on the claims of only "
+                f"{counted(paid, 'policy', 'policies')}.",
                 FitWarning,
             )
         severity = np.minimum(amount[claims.policy] / claims.count, cap or np.inf)
         if inputs.claims is not None:
-            row = np.cumsum(outcomes.count > 0)[inputs.claims.policy] - 1
-            singles = row, inputs.claims.amount.to_numpy()
+            known = inputs.claims[outcomes.count[inputs.claims.policy] > 0]
+            row = np.cumsum(outcomes.count > 0)[known.policy] - 1
+            singles = row, known.amount.to_numpy() / factor[claims.policy][row]
             severity = np.bincount(row, np.minimum(singles[1], cap or np.inf)) / claims.count
         # Fitting in units of the mean claim makes every model indifferent to the currency.
+        if outcomes.target == "cost":
+            offset, unit = offsets.get("cost", zeros), float(severity.mean())
+            totals = np.bincount(claims.policy, severity / unit, len(count))
+            policies = replace(policies, part="cost", target=totals, offset=offset)
+            return cls(policies, {"cost": policies}, roles, offsets, amount, singles, unit)
         offset = offsets.get("severity", zeros)[claims.policy]
         unit = float(np.average(severity / np.exp(offset), weights=claims.count))
         claims = replace(claims, part="severity", target=severity / unit, offset=offset)
-        return cls(
-            {"frequency": policies, "severity": claims}, roles, offsets, amount, singles, unit
+        rows = (
+            {"severity": claims} if outcomes.target else {"frequency": policies, "severity": claims}
         )
+        return cls(policies, rows, roles, offsets, amount, singles, unit, factor)
 
     @property
-    def policies(self) -> Rows:
-        """All policies."""
-        return self.rows["frequency"]
+    def target(self) -> str | None:
+        """The one component, where there is no frequency."""
+        return None if "frequency" in self.rows else next(iter(self.rows))
 
     def inputs(self, rows: Array | slice = slice(None)) -> tuple[list[Feature], Array]:
         """Return the fitted features and then the fixed columns, with these policies' values."""
@@ -148,7 +182,7 @@ class TrainingData:
         """Return each component's rows with those of `book` appended, and marked as held."""
         roles, features = self.roles, self.policies.features
         frame = named_as(book.X, roles.columns)
-        inputs = FitInputs.of(book, None, None, None)
+        inputs = FitInputs.of(book, None, None, None, self.target)
         outcomes = inputs.outcomes(frame, roles)
         if not outcomes.count.any() or (self.amount is not None and outcomes.amount is None):
             raise ValueError("`validation_data` must have claims, and the same outcomes as `y`.")

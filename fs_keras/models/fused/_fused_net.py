@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,13 @@ from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused._effects import _POLICIES_AVERAGED, _values
-from fs_keras.models.fused._knots import place_axes
+from fs_keras.models.fused._knots import Axis, place_axes
 from fs_keras.models.fused._lookup_tables import FusedTables
 from fs_keras.models.fused._penalty_search import FusedTraining
 from fs_keras.models.neural._neural import NeuralModel, part_penalty
-from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._borrowed import Borrowed
+from fs_keras.models.pricing._part import Part, Predictor
+from fs_keras.models.pricing._value_functions import value_function_of
 from fs_keras.portfolio._frames import require_columns
 from fs_keras.portfolio._schema import Feature
 
@@ -57,12 +60,16 @@ class FusedNet(NeuralModel):
     members: int = 4
     monotone: Monotone = None
 
+    _fits_amounts_alone: ClassVar[bool] = True
+
     @property
     def selected_features_(self) -> dict[str, list[str]]:
         """The features that each part uses. With none, the part is a constant."""
         return {
-            name: list(dict.fromkeys(self._features[axis.column].name for axis in predictor.axes))
-            for name, predictor in self._predictors.items()
+            name: [
+                self._features[j].name for j in sorted({a.column for a in _axes_in(p.predictor)})
+            ]
+            for name, p in self._parts.items()
         }
 
     @property
@@ -80,16 +87,18 @@ class FusedNet(NeuralModel):
         """For each part, each c's best blend, its deviance, and its error against the constant."""
         return {name: predictor.search for name, predictor in self._predictors.items()}
 
-    def relativities(self, feature: str, part: str = "frequency") -> pd.DataFrame:
+    def relativities(self, feature: str, part: str | None = None) -> pd.DataFrame:
         """Return a feature's effect at each level or knot, with the share of the data there.
 
         The relativity is exp of the mean log prediction over a sample of training policies that
         are all given that value, scaled so that the portfolio's geometric mean is 1.
 
+        The default `part` is the frequency, or the only one.
+
         These are averages over interactions, so their product is not the price. For tables that
         are the price, fit a `Tariff`.
         """
-        check_choice("part", part, self._parts)
+        check_choice("part", part := part or next(iter(self._parts)), self._parts)
         names = [feature.name for feature in self._features]
         require_columns([feature], names, "the model")
         return self._predictors[part].relativities[names.index(feature)].copy()
@@ -102,10 +111,10 @@ class FusedNet(NeuralModel):
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         signs = directions(self.monotone, rows)
-        axes = place_axes(rows.without_held(), signs)
+        axes = place_axes(rows.pattern.without_held(), signs)
         penalty = part_penalty(self.penalty, rows.part)
         predictor = FusedTables()
-        if axes:
+        if axes and not rows.is_settled:
             layers = {"knots": [axis.knots for axis in axes], "hidden": self.hidden}
             monotone = [axis.sign for axis in axes]
             blueprint = self._blueprint(
@@ -116,33 +125,40 @@ class FusedNet(NeuralModel):
                 inputs[:, position] = axis.position(rows.codes)
             size, target = rows.network_data
             trainer = self._trainer(blueprint, rows, [inputs, size], target)
-            schedule = self._schedule(trainer, smallest=256, epochs=0, anneal=True)
+            schedule = self._schedule(rows, smallest=256, epochs=0, anneal=True)
             epochs = None if isinstance(self.epochs, str) else self.epochs
             each = partial(self._each_member, blueprint, rows)
             training = FusedTraining(
                 rows, families, axes, blueprint, trainer, schedule, epochs, each
             )
             predictor = training.fit(penalty, self.members, rng)
-        tables = _relativity_tables(predictor, rows.without_held(), rng)
-        predictor = replace(predictor, relativities=tables)
-        return keeping_order(families.complete(rows, predictor), signs)
+        part = keeping_order(families.complete(rows, predictor), signs)
+        whole = part if rows.prior is None else self._with_prior(part, rows.prior)
+        tables = _relativity_tables(whole.predictor, rows.without_held(), rng)
+        return replace(part, predictor=replace(predictor, relativities=tables))
+
+
+def _axes_in(predictor: Predictor) -> list[Axis]:
+    inner = predictor.predictors if isinstance(predictor, Borrowed) else [predictor]
+    return [axis for tables in inner for axis in getattr(tables, "axes", ())]
 
 
 def _relativity_tables(
-    predictor: FusedTables, rows: Rows, rng: np.random.Generator
+    predictor: Predictor, rows: Rows, rng: np.random.Generator
 ) -> list[pd.DataFrame]:
     """Return each feature's partial dependence on the log scale, as relativities to its average."""
     drawn = rng.choice(len(rows), _POLICIES_AVERAGED, p=rows.weight / rows.weight.sum())
     sample, tables = rows.codes[drawn], []
-    terms = predictor.terms(sample)
+    function = value_function_of(predictor, sample)
+    terms = function.terms(sample)
     for column in range(len(rows.features)):
-        labels, values, shares = _values(predictor, rows, column)
+        labels, values, shares = _values(_axes_in(predictor), rows, column)
         varied = np.repeat(sample[:1], len(values), axis=0)
         varied[:, column] = values
         # Pooled levels share a term, so each distinct term is run once.
-        distinct, which = np.unique(predictor.terms(varied)[:, column], axis=0, return_inverse=True)
+        distinct, which = np.unique(function.terms(varied)[:, column], axis=0, return_inverse=True)
         others = terms.sum(axis=1) - terms[:, column]
-        effect = np.array([predictor.head(others + term).mean() for term in distinct])[which]
+        effect = np.array([function.head(others + term).mean() for term in distinct])[which]
         columns = {"relativity": np.exp(effect - shares @ effect), "share": shares}
         tables.append(pd.DataFrame(columns, pd.Index(labels, name=rows.features[column].name)))
     return tables

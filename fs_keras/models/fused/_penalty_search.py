@@ -34,7 +34,7 @@ _LEAST, _MOST = 0.04, 1.28
 # The weights of the networks and of the linear bypass. Below a sum of 1, all effects shrink.
 _BLENDS = [(a / 5, b / 5) for a in range(6) for b in range(6 - a)]
 _FOLDS = 4
-_VALIDATION_CLAIMS = {"frequency": 5000, "severity": 20_000}
+_VALIDATION_CLAIMS = {"frequency": 5000, "severity": 20_000, "cost": 20_000}
 _MOST_HELD_OUT = 500_000
 # The bypass copies its rows, and on more than this it has nothing left to learn.
 _MOST_LINEAR_ROWS = 2_000_000
@@ -47,7 +47,7 @@ _SEARCH_EFFORT = 0.5
 # A penalty is given in order to prune, and weights take longer to reach exactly zero.
 _GIVEN_PENALTY_EFFORT = 2.0
 # Severity is mostly noise, so it must beat the constant by this many standard errors.
-_EVIDENCE = {"frequency": 0.0, "severity": 1.28}
+_EVIDENCE = {"frequency": 0.0, "severity": 1.28, "cost": 0.0}
 
 
 class _Blend(NamedTuple):
@@ -224,7 +224,7 @@ class FusedTraining:
         else:
             per_pass = self.trainer.chance[rows].sum() / self.trainer.chance.max()
             passes = np.clip(_ROWS_TO_SEE / per_pass, *_PASSES)
-            rate = self.rows.target.mean() if self.rows.is_frequency else 0
+            rate = 0 if self.rows.is_severity else self.rows.count.mean()
             fewest = np.clip(_STEPS_PER_CLAIM_RATE * rate, *_FEWEST_STEPS)
             steps = int(effort * max(passes * per_pass / schedule.batch_size, fewest))
             schedule, rows = self.trainer.paced(schedule, rows, steps)

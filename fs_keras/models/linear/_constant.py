@@ -1,5 +1,7 @@
 """The model without features."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from fs_keras.models.core._base import FrequencySeverityModel
@@ -17,6 +19,8 @@ class Constant(FrequencySeverityModel):
     >>> model.predict([[0]], exposure=2).round(6)
     array([300.])
     """
+
+    _fits_amounts_alone: ClassVar[bool] = True
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         return families.constant(rows)

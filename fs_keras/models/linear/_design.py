@@ -8,8 +8,10 @@ from scipy import linalg
 
 from fs_keras._common import Array, counted, listed
 from fs_keras._warnings import FitWarning, warn
+from fs_keras.models.fitting._borrowing import shrunk_design
+from fs_keras.models.fitting._likelihoods import Likelihood
 from fs_keras.models.fitting._monotone import missing_code
-from fs_keras.models.fitting._newton import Design
+from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._identification import _NEGLIGIBLE, Defects, _dependent, _separated_rows
 from fs_keras.portfolio._schema import Factor
@@ -112,6 +114,19 @@ class Layout:
             design = replace(design, directions=np.sqrt(_WEAK_PRECISION) * basis * spans)
         return design
 
+    def shrunk(self, likelihood: Likelihood, penalty: float) -> Design:
+        """Return a design for the changes from a prior, with only those that the claims support."""
+        only_level = replace(self.design, free=np.arange(len(self.terms)) == 0)
+        design = shrunk_design(
+            maximise(likelihood, only_level, self.rows.known), self.rows, self.owners
+        )
+        is_gamma = np.isin(
+            range(len(self.terms)), [n for n, c in enumerate(self.columns, 1) if c.feature is None]
+        )
+        return replace(
+            design, free=design.free | is_gamma, precision=design.precision * ~is_gamma + penalty
+        )
+
     def ranked_levels(self, feature: int) -> Array:
         """Return a factor's levels in their order, without the missing one."""
         levels = np.arange(self.rows.levels[feature])
@@ -135,7 +150,7 @@ class Layout:
         dropped = [self.terms[j] for j in defects.aliased]
         related = {j for alias, sources in defects.aliased.items() for j in (alias, *sources)} - {0}
         names = list(dict.fromkeys(self.owners[j] for j in sorted(related)))
-        where = "" if self.rows.is_frequency else " among the policies with claims"
+        where = " among the policies with claims" * self.rows.is_severity
         warn(
             f"Columns {listed(names, 12)} are aliased{where}: one repeats what the others say, so "
             f"their effects cannot be told apart. The GLM leaves out {listed(dropped)}. Drop or "

@@ -1,7 +1,7 @@
 """Generalised linear models."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -14,7 +14,7 @@ from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
-from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.models.linear._linear import MOST_UNSHRUNK_LEVELS, fit_linear
 from fs_keras.models.pricing._part import Part
 
@@ -47,6 +47,7 @@ class GLM(FrequencySeverityModel):
     max_levels: int = MOST_UNSHRUNK_LEVELS
     monotone: Monotone = None
 
+    _fits_amounts_alone: ClassVar[bool] = True
     _is_flat_outside: ClassVar[bool] = False
 
     @property
@@ -74,6 +75,10 @@ class GLM(FrequencySeverityModel):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)
+
+    def _with_prior(self, part: Part, prior: Prior) -> Part:
+        whole = part.predictor.plus(prior.part.predictor, prior.weight)
+        return replace(part, predictor=whole, shares=prior.part.shares)
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         check_number("penalty", self.penalty, "[0, inf)")

@@ -57,6 +57,13 @@ class Linear:
     def log_mean(self, codes: Array) -> Array:
         return self.contributions(codes).sum(axis=1)
 
+    def plus(self, other: "Linear", weight: float) -> "Linear":
+        """Add a multiple of another fit. They share claims, so the sum has no standard errors."""
+        effects = [a + weight * b for a, b in zip(self.effects, other.effects, strict=True)]
+        both = pd.concat([weight * other.terms, self.terms])
+        terms = both.groupby(level=0, sort=False).sum() * [1, np.nan, np.nan]
+        return replace(self, effects=effects, terms=terms)
+
     def verify(self, features: list[Feature]) -> None:
         sizes = level_counts(features)
         require(
@@ -100,10 +107,13 @@ def fit_linear(
     large_factors = [j for j, n in enumerate(rows.levels) if n > max_levels and j not in signs]
     factors = [j for j, size in enumerate(rows.levels) if size and j not in large_factors]
     layout = Layout.of(rows, factors, families.has_gamma(rows))
-    design, columns = layout.identified(penalty), layout.columns
+    likelihood, columns = families.likelihood(rows), layout.columns
+    design = (
+        layout.identified(penalty) if rows.prior is None else layout.shrunk(likelihood, penalty)
+    )
     design = replace(design, constraints=layout.constraints(signs))
 
-    estimate = maximise(families.likelihood(rows), design, rows.known)
+    estimate = maximise(likelihood, design, rows.known)
     estimate, credible = fit_credibility(estimate, rows, large_factors)
     level_effects = {j: effect[:, [0, 1, 1]] for j, effect in credible.items()}
 

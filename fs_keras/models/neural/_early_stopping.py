@@ -1,7 +1,7 @@
 """Estimators that train each network once, and stop on validation data."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -41,9 +41,9 @@ class EarlyStoppingModel(NeuralModel):
             most of Adam's jitter. The default gives way to an `EarlyStopping` callback.
         scaling: "standard" standardises numeric features, and "minmax" maps them to [0, 1]. "auto"
             standardises too, after taking the log of a heavily skewed feature.
-        outlier_cap: The severity network is trained on claims capped at this many times what a GLM
-            expects, because it would build a spike around a giant one. The level, γ and φ are then
-            estimated from the claims as they are. None trains on those too.
+        outlier_cap: A severity or cost network is trained on claims capped at this many times what
+            a GLM expects, because it would build a spike around a giant one. The level, γ and φ are
+            then estimated from the claims as they are. None trains on those too.
         warm_start: Let `fit` train the fitted networks further, on the new rows alone. The features
             must be the same, but a factor may gain and lose levels.
     """
@@ -179,7 +179,8 @@ class EarlyStoppingModel(NeuralModel):
         from fs_keras.nn.training._keras_loop import KerasTrainer
 
         patience = patience_beside(callbacks := self._callbacks_of(rows.part), self.patience)
-        schedule = self._schedule(trainer, patience=patience, average=True, **settings)
+        schedule = self._schedule(rows, patience=patience, average=True, **settings)
+        schedule = replace(schedule, epochs=0) if rows.is_settled else schedule
         if needs_fit(callbacks) and not settings:  # which only the fast loop has
             trainer = KerasTrainer(trainer, partial(blueprint.build, seed=0))
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pickle import PicklingError
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import cloudpickle
 import numpy as np
@@ -73,8 +73,10 @@ class KerasModel(EarlyStoppingModel):
         default=None, kw_only=False
     )
 
+    _fits_amounts_alone: ClassVar[bool] = True
+
     def layer_output(
-        self, X: Policies, name: str, part: str = "frequency", member: int | None = None
+        self, X: Policies, name: str, part: str | None = None, member: int | None = None
     ) -> pd.DataFrame:
         """Return the output of one of your layers, with a row for each policy.
 
@@ -83,10 +85,10 @@ class KerasModel(EarlyStoppingModel):
         Args:
             X: The policies.
             name: The layer's name, such as "coefficients" in `nn.local_glm_net`.
-            part: "frequency" or "severity".
+            part: "frequency" or "severity". The default is the first, or the only one.
             member: Which member, from 0. The default is the average of all.
         """
-        check_choice("part", part, self._predictors)
+        check_choice("part", part := part or next(iter(self._parts)), self._parts)
         fit, network = fitted(self), self._predictors[part]
         check_choice("member", member, (None, *(members := range(len(network.members)))))
         codes = fit.roles.widened(fit.encode(X), self._features)

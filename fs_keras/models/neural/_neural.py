@@ -120,7 +120,7 @@ class NeuralModel(FrequencySeverityModel):
 
         if not (given := self._callbacks_of(rows.part)):
             return in_threads(partial(train, None), *arguments)
-        results, earlier = [], [] if rows.is_frequency else self._callbacks_of("frequency")
+        results, earlier = [], self._callbacks_of("frequency") if rows.is_severity else []
         for member, job in enumerate(zip(*arguments, strict=True), 1):
             name = rows.part if member == 1 else f"{rows.part}-{member}"
             with serving(given, name, earlier if member == 1 else given):
@@ -147,7 +147,9 @@ class NeuralModel(FrequencySeverityModel):
         self, builder: str, rows: Rows, families: Families, **arguments: Any
     ) -> Blueprint:
         options = asdict(families) | {"trials": families.trials * (self.frequency == "binomial")}
-        return Blueprint.of(builder, int(not rows.is_frequency), **options, **arguments)
+        if rows.part != "cost":
+            del options["power"]
+        return Blueprint.of(builder, int(rows.is_severity), **options, **arguments)
 
     def _trainer(
         self, blueprint: Blueprint, rows: Rows, inputs: list[Array], target: Array
@@ -155,10 +157,10 @@ class NeuralModel(FrequencySeverityModel):
         from fs_keras.nn.training._fast_loop import Trainer
 
         chance = _chance(rows) if self.subsample else None
-        return Trainer(blueprint.compiled, inputs, target, chance)
+        return Trainer(blueprint.compiled, inputs, target, chance, len(rows.pattern))
 
     def _schedule(
-        self, trainer: "Trainer", smallest: int = 32, largest: int = 1024, **settings: Any
+        self, rows: Rows, smallest: int = 32, largest: int = 1024, **settings: Any
     ) -> "Schedule":
         """Return the training settings. An automatic batch gives about 64 steps an epoch."""
         from fs_keras.nn.training._fast_loop import Schedule
@@ -166,7 +168,8 @@ class NeuralModel(FrequencySeverityModel):
         names = ("epochs", "batch_size", "learning_rate", "weight_decay")
         shared = {name: getattr(self, name) for name in names}
         if self.batch_size == "auto":
-            size = np.clip(trainer.chance.sum() / 64, smallest, largest)
+            drawn = _chance(rows.pattern).sum() if self.subsample else len(rows.pattern)
+            size = np.clip(drawn / 64, smallest, largest)
             shared["batch_size"] = 2 ** round(math.log2(size))
         return Schedule(**(shared | settings))
 
@@ -186,7 +189,9 @@ def initial_weights(
     shared: dict[str, float] = {}
     for rows, start in starts:
         count = rows.count[rows.training].mean()
-        levels[f"mean_{rows.part}"] = math.exp(start.shift + start.gamma * count)
+        levels["mean_severity" if rows.is_severity else "mean_frequency"] = math.exp(
+            start.shift + start.gamma * count
+        )
         shared |= vars(start.family) | {"gamma": start.gamma}
         if isinstance(start.family, ZeroInflatedPoisson):
             levels["mean_frequency"] *= 1 - STARTING_ZERO_INFLATION  # the builder divides by this
@@ -197,7 +202,7 @@ def initial_weights(
     for layer in model.layers:
         if layer.name in shared:
             layer.value = shared[layer.name]
-        if layer.name in ("gamma", "count_input") and not starts[-1][0].is_frequency:
+        if layer.name in ("gamma", "count_input") and starts[-1][0].is_severity:
             layer.adapt(starts[-1][0].without_held().count)
         if layer.name == "level" and features is not None:
             centre_level(model, features)
@@ -232,9 +237,12 @@ def _chance(rows: Rows) -> Array:
 
 
 def row_deviance(mean: Array, held_out: Array, rows: Rows, families: Families) -> Array:
-    """Return each row's Poisson deviance, or its severity deviance times its count."""
+    """Return each row's Poisson or Tweedie deviance, or its severity deviance times its count."""
     if rows.is_frequency:
         return unit_deviance(rows.target[held_out], mean, 1)
+    if not rows.is_severity:
+        weight = rows.exposure[held_out] ** (families.power - 1)
+        return weight * unit_deviance(rows.target[held_out], mean, families.power)
     power = SEVERITY_FAMILIES[families.severity].power
     target = rows.network_data[1][held_out] * np.exp(rows.offset[held_out])
     return rows.count[held_out] * unit_deviance(target, mean, power)

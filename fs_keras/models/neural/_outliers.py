@@ -7,9 +7,11 @@ from scipy import stats
 
 from fs_keras._common import Array
 from fs_keras._warnings import FitWarning, deferred_warnings, warn
+from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import fit_linear
+from fs_keras.models.pricing._part import Part
 
 # A fit to the capped claims sets the next cap, which a giant claim has then not inflated.
 _CAPPING_ROUNDS = 2
@@ -26,11 +28,18 @@ def capped_claims(claims: Rows, families: Families, times: float) -> Rows:
     for _ in range(_CAPPING_ROUNDS):
         with deferred_warnings():
             parts = fit_linear(capped.without_held(), families), families.constant(capped)
-        log = np.max([p.log_mean(claims.codes) + p.gamma * claims.count for p in parts], axis=0)
-        cap = times * np.exp(log + claims.offset) / (1 - claims.nil_share)
+        cap = times * np.max([_expected_if_paid(part, claims) for part in parts], axis=0)
         capped = replace(claims, target=np.minimum(claims.target, cap))
-    _warn_of_underpriced_segment(claims, capped.target)
+    claimed = claims.count > 0
+    _warn_of_underpriced_segment(claims.take(claimed), capped.target[claimed])
     return capped
+
+
+def _expected_if_paid(part: Part, rows: Rows) -> Array:
+    mean = np.exp(part.log_mean(rows.codes) + part.gamma * rows.count + rows.known)
+    if isinstance(part.family, Tweedie):
+        return mean / -np.expm1(-rows.exposure * part.family.rate(mean / rows.exposure))
+    return mean / (1 - rows.nil_share)
 
 
 def _warn_of_underpriced_segment(claims: Rows, capped: Array) -> None:
@@ -54,7 +63,7 @@ def _warn_of_underpriced_segment(claims: Rows, capped: Array) -> None:
         if p_value * tests < _FALSE_ALARM_RATE and shortfall > _MATERIAL_SHORTFALL:
             warn(
                 f"The claims above `outlier_cap` gather in one segment of '{name}', but their "
-                "excess is spread over all policies. That segment's severity may be "
+                "excess is spread over all policies. That segment's {claims.part} may be "
                 f"{shortfall:.0%} too low. Set outlier_cap=None to keep the excess where it arose.",
                 FitWarning,
                 key="outlier_cap",

@@ -1,4 +1,4 @@
-"""A fitted frequency or severity part."""
+"""A fitted frequency, severity or cost part."""
 
 from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar, cast
@@ -8,6 +8,7 @@ import numpy as np
 from fs_keras._common import Array, chunks
 from fs_keras.distributions._counts import CountFamily
 from fs_keras.distributions._severities import SeverityFamily
+from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.models.pricing._registry import record
 
 _MOST_LEVELS_AVERAGED = 64
@@ -39,7 +40,7 @@ class Part(Generic[Kind]):
     """
 
     predictor: Kind
-    family: CountFamily | SeverityFamily
+    family: CountFamily | SeverityFamily | Tweedie
     shift: float
     shares: list[Array | None] = field(default_factory=list)
     gamma: float = 0.0
@@ -52,7 +53,7 @@ class Part(Generic[Kind]):
 
     @property
     def sizes(self) -> SeverityFamily:
-        """The family of a severity part."""
+        """The family of a severity or cost part."""
         return cast(SeverityFamily, self.family)
 
     def log_mean(self, codes: Array) -> Array:

@@ -2,16 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
 from fs_keras._common import Array, describe_rows
-from fs_keras.distributions import ParetoTail, TotalCost
+from fs_keras.distributions import Binomial, ParetoTail, Poisson, TotalCost
+from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 
 # What each component predicts. Where there are several, the cost is their product.
-MEASURE_OF = {"frequency": "count", "severity": "severity"}
+MEASURE_OF = {"frequency": "count", "severity": "severity", "cost": "cost"}
+# The components that a model can have, with how it says so.
+LAYOUTS = {
+    ("frequency", "severity"): "",
+    ("frequency",): "on claim counts only",
+    ("severity",): "on claim sizes only",
+    ("cost",): "on the cost alone",
+}
 LogMeans = Mapping[str, Array]
 
 
@@ -31,6 +40,23 @@ class Tails:
     level_error: float = 0.0
 
 
+class Prices(Protocol):
+    """The way from log means to prices, of one model or of a sum over perils."""
+
+    @property
+    def measures(self) -> list[str]:
+        """What can be priced. The last is what `predict` gives."""
+
+    def price(
+        self,
+        measure: str,
+        logs: LogMeans,
+        exposure: Array | float = 1.0,
+        count: Array | None = None,
+    ) -> Array:
+        """Return one measure. The severity is that given the `count`, if there is one."""
+
+
 @dataclass(frozen=True, eq=False)
 class Pricing:
     """Named components, each with the mean exp(offset + predictor), and how they combine."""
@@ -46,8 +72,19 @@ class Pricing:
             *["cost"][: len(self.components) > 1],
         ]
 
+    def require(self, measure: str) -> None:
+        """Refuse a measure that the components cannot give."""
+        if measure not in self.measures:
+            unknown = "costs" if self.measures == ["count"] else f"the {measure}"
+            raise ValueError(
+                f"This model was fitted {LAYOUTS[tuple(self.components)]}, so it knows nothing of "
+                f"{unknown}. Fit it with both the number of claims and their total amount."
+            )
+
     def log_means(self, codes: Array, measure: str | None = None) -> dict[str, Array]:
         """Return the log mean at exposure 1 of each component that the measure may need."""
+        if measure is not None:
+            self.require(measure)
         names = ["frequency"] if measure == "count" else self.components
         return {name: self.components[name].log_mean(codes) for name in names}
 
@@ -68,6 +105,9 @@ class Pricing:
         count: Array | None = None,
     ) -> Array:
         """Return one measure. The severity is that given the `count`, if there is one."""
+        self.require(measure)
+        if "frequency" not in self.components:
+            return _exp(logs[measure]) * (exposure if measure == "cost" else 1)
         if measure == "count":
             return self.components["frequency"].counts.mean(exposure * _exp(logs["frequency"]))
         cost = self.distribution(logs, exposure)
@@ -76,14 +116,20 @@ class Pricing:
     def distribution(
         self, logs: LogMeans, exposure: Array | float = 1.0, nil_share: Array | float = 0.0
     ) -> TotalCost:
-        """Return the distribution of the cost."""
-        if (severity := self.components.get("severity")) is None:
-            raise ValueError(
-                "This model was fitted on claim counts only, so it knows nothing of costs. "
-                "Fit it with both the number of claims and their total amount."
+        """Return the distribution of the cost, or without a frequency that of one claim."""
+        if isinstance(tweedie := [*self.components.values()][-1].family, Tweedie):
+            rate = tweedie.rate(premium := _exp(logs["cost"]))
+            return TotalCost(
+                Poisson(), tweedie.claims, exposure * rate, premium / rate, doubt=self.tails.doubt
             )
-        families = self.components["frequency"].counts, self.tails.sizes or severity.sizes
-        means = exposure * _exp(logs["frequency"]), _exp(logs["severity"])
+        self.require("severity")
+        severity, frequency = self.components["severity"], self.components.get("frequency")
+        sizes = _exp(logs["severity"])
+        families = (
+            frequency.counts if frequency else Binomial(1),
+            self.tails.sizes or severity.sizes,
+        )
+        means = exposure * _exp(logs["frequency"]) if frequency else np.ones(len(sizes)), sizes
         tails = self.tails
         return TotalCost(
             *families, *means, severity.gamma, tails.doubt, tails.level_error, nil_share

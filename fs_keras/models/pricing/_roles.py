@@ -126,9 +126,11 @@ class Roles:
         return row, [j for j, feature in enumerate(features) if feature.name not in self.controls]
 
 
-def by_component(fixed: Fixed) -> Mapping[str, Column]:
-    """Read the argument `fixed`."""
-    return fixed if isinstance(fixed, Mapping) else {} if fixed is None else {"frequency": fixed}
+def by_component(fixed: Fixed, target: str | None = None) -> Mapping[str, Column]:
+    """Read the argument `fixed`. One column alone is the target's, or else frequency's."""
+    if isinstance(fixed, Mapping):
+        return fixed
+    return {} if fixed is None else {target or "frequency": fixed}
 
 
 def _held_value(feature: Feature, value: object, is_flat: bool) -> float:

@@ -38,6 +38,9 @@ _FITTED_STATE = (
     "_nil_share",
     "_baseline",
     "_source",
+    "_perils",
+    "_covers",
+    "_columns",
 )
 
 

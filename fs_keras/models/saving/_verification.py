@@ -7,6 +7,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from fs_keras.models.pricing._borrowed import Borrowed
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.portfolio._schema import Factor, Feature, level_counts
 
@@ -58,6 +59,8 @@ def verify_predictor(predictor: Predictor, features: list[Feature]) -> None:
     require(hasattr(predictor, "log_mean"), "a part has no predictor")
     if isinstance(predictor, Verifiable):
         predictor.verify(features)
+    for inner in predictor.predictors if isinstance(predictor, Borrowed) else ():
+        verify_predictor(inner, features)
 
 
 def _has_type(value: object, kind: object) -> bool:

@@ -218,7 +218,7 @@ class SparseTwoPart(EarlyStoppingModel):
         trainer = self._trainer(blueprint, rows, [inputs, size], target)
         path = PenaltyPath(
             trainer,
-            self._schedule(trainer, smallest=512, largest=2048, anneal=True, **_ADAM),
+            self._schedule(rows, smallest=512, largest=2048, anneal=True, **_ADAM),
             initial_weights(blueprint, [(rows, constant)], rng),
             [[*owners, COUNT_INPUT][group] for group in groups],
         )

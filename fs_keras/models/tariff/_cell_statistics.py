@@ -26,6 +26,11 @@ def with_experience(part: Part[Tables], policies: Rows, rows: Rows) -> Part[Tabl
         actual = rows.count
         expected = information = part.counts.mean(mean)
         residual, dispersion = actual - expected, overdispersion(actual - expected, expected)
+    elif not rows.is_severity:
+        actual = rows.target
+        expected = information = mean * actual.sum() / mean.sum()
+        residual = actual - expected
+        dispersion = residual @ residual / expected.sum()
     else:
         actual, expected, information = rows.target * rows.count, rows.count * mean, rows.count
         expected *= actual.sum() / expected.sum()

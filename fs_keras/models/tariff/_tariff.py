@@ -23,11 +23,11 @@ from fs_keras.models.fitting._balancing import Balancer
 from fs_keras.models.fitting._baseline import Baseline
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
-from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.models.fitting._training_data import FitInputs, TrainingData
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import ESTIMATORS
-from fs_keras.models.pricing._roles import Roles
+from fs_keras.models.pricing._roles import Roles, by_component
 from fs_keras.models.tariff._banded_glm import fit_banded_glm
 from fs_keras.models.tariff._candidate_bands import (
     MOST_EDGES,
@@ -95,6 +95,7 @@ class Tariff(FrequencySeverityModel):
     decimals: int | None = 4
 
     _can_be_base: ClassVar[bool] = False
+    _fits_amounts_alone: ClassVar[bool] = True
 
     @property
     def tables_(self) -> dict[str, dict[str, pd.DataFrame]]:
@@ -114,9 +115,11 @@ class Tariff(FrequencySeverityModel):
 
     @property
     def base_rates_(self) -> dict[str, float]:
-        """The yearly claims, and the cost per claim, where every relativity is 1."""
-        rates = {name: math.exp(part.shift) for name, part in self._parts.items()}
-        return rates | {"frequency": rates["frequency"] * (1 - self.zero_inflation_)}
+        """The yearly claims and the cost per claim, or the pure premium, at relativities of 1."""
+        return {
+            name: math.exp(part.shift) * (1 - getattr(part.family, "zero_inflation", 0))
+            for name, part in self._parts.items()
+        }
 
     @property
     def n_cells_(self) -> dict[str, int]:
@@ -139,7 +142,10 @@ class Tariff(FrequencySeverityModel):
         The relativities stay, and each cell's experience becomes that of these policies. Each
         policy counts at its own value of a control, so prices at the held value have another total.
         """
-        fit, inputs = fitted(self), FitInputs.of(X, y, exposure, None)
+        fit = fitted(self)
+        inputs = FitInputs.of(X, y, exposure, None, fit.target)
+        if inputs.target != fit.target:
+            raise ValueError("To rebalance a tariff with frequency, the portfolio needs counts.")
         frame, features = fit.frame(X), self._features
         inputs = replace(inputs, exposure=fit.exposure(inputs.X, inputs.exposure))
         outcomes = inputs.outcomes(frame, replace(fit.roles, exposure=None))
@@ -200,7 +206,8 @@ class Tariff(FrequencySeverityModel):
     def _fit_components(
         self, rows: dict[str, Rows], families: Families, rng: np.random.Generator
     ) -> dict[str, Part]:
-        teacher, policies = self._teacher(), rows["frequency"]
+        teacher, first = self._teacher(), next(iter(rows.values()))
+        policies = first.without_prior()
         rules, columns = self._pair_rules(policies), list(policies.source)
         pairs = list(dict.fromkeys([*rules.required, *(rules.allowed or ())]))
         self._warn_of_inner_settings(
@@ -211,21 +218,28 @@ class Tariff(FrequencySeverityModel):
         else:
             candidates = self._candidates(policies, MOST_EDGES)
             held = dict.fromkeys(column_names(list(self.controls or ()), columns), 0.0)
-            roles = replace(Roles.find(columns, None, self.fixed), controls=held)
-            targets = teacher_targets(teacher, rows, roles, rng)
+            roles = replace(
+                Roles.find(columns, None, by_component(self.fixed, first.part)), controls=held
+            )
+            targets = teacher_targets(teacher, rows, families, roles, rng)
 
         def fit(rows: Rows) -> Part:
             if teacher is None:
                 grids, curve = fit_banded_glm(rows, families, candidates, pairs), pd.DataFrame()
+                grids = grids if rows.prior is None else _plus_prior(grids, rows, candidates)
             else:
                 with progress(f"Growing the {rows.part} tables"):
                     grids, curve = self._learn(targets, rows, candidates, rules)
+            rows = policies if rows is first else rows.without_prior()
             exposures = _exposures(grids, candidates, policies)
             tables = Tables(finish(grids, exposures, candidates, self.decimals), curve)
             part = replace(families.complete(rows, tables), shares=[None] * len(candidates))
             return with_experience(part, policies, rows)
 
         return {name: fit(part) for name, part in rows.items()}
+
+    def _with_prior(self, part: Part, prior: Prior) -> Part:
+        return part  # its tables hold the prior already
 
     def _candidates(self, policies: Rows, most_edges: int) -> list[CandidateBands]:
         given = {policies.position(column): bands for column, bands in (self.bands or {}).items()}
@@ -280,11 +294,15 @@ class Tariff(FrequencySeverityModel):
         candidates: list[CandidateBands],
         rules: PairRules,
     ) -> tuple[dict[Columns, Grid], pd.DataFrame]:
-        weight, target = targets.exposure, targets.exposure * targets.means["frequency"]
-        claims, noise = rows.count.sum(), 1.0
-        if not rows.is_frequency:
-            weight, target = target, target * targets.means["severity"]
-            noise = float(np.var(rows.target / np.exp(rows.offset))) + 1e-6
+        weight = targets.exposure * (targets.means.get("frequency", 1) if rows.is_severity else 1)
+        target, noise = weight * targets.means[rows.part], 1.0
+        # A peril that borrows its tables has the support of all claims for them.
+        support = rows.pattern
+        claims = support.count.sum()
+        if rows.is_severity:
+            noise = float(np.var(support.target / np.exp(support.offset))) + 1e-6
+        elif not rows.is_frequency:
+            noise = float(support.target @ support.target * claims / support.target.sum() ** 2)
         codes = [bands.of_rows(targets.codes) for bands in candidates]
         start = weight * np.exp(targets.offsets[rows.part])
         sample = Sample(candidates, codes, weight, start, target * (claims / target.sum()))
@@ -294,6 +312,18 @@ class Tariff(FrequencySeverityModel):
         working = WorkingTables(sample, grids)
         working.sweep(10)
         return working.grids, curve
+
+
+def _plus_prior(
+    changes: dict[Columns, Grid], rows: Rows, candidates: list[CandidateBands]
+) -> dict[Columns, Grid]:
+    """Refit tables of changes so that they hold the prior too."""
+    codes, start = [bands.of_rows(rows.codes) for bands in candidates], rows.without_prior().offset
+    logs = [g.log[tuple(codes[j] for j in columns)] for columns, g in changes.items()]
+    means = rows.weight * np.exp(rows.offset + sum(logs))
+    sample = Sample(candidates, codes, rows.weight, rows.weight * np.exp(start), means)
+    (working := WorkingTables(sample, changes)).sweep(30)
+    return working.grids
 
 
 def _exposures(

@@ -1,6 +1,7 @@
 """What a teacher expects of a sample of the policies."""
 
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.frozen import FrozenEstimator
 
 from fs_keras._common import Array, draw_seed, generator
 from fs_keras.models.core._base import FrequencySeverityModel, fitted
+from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.pricing._pricing import MEASURE_OF, Pricing
 from fs_keras.models.pricing._roles import Roles
@@ -31,16 +33,27 @@ class TeacherTargets(NamedTuple):
 
 
 def teacher_targets(
-    teacher: BaseEstimator, rows: dict[str, Rows], roles: Roles, rng: np.random.Generator
+    teacher: BaseEstimator,
+    rows: dict[str, Rows],
+    families: Families,
+    roles: Roles,
+    rng: np.random.Generator,
 ) -> TeacherTargets:
     """Fit the teacher to all policies, unless it is frozen, and ask it about some."""
-    policies, is_frozen = rows["frequency"], isinstance(teacher, FrozenEstimator)
+    policies, is_frozen = next(iter(rows.values())), isinstance(teacher, FrozenEstimator)
+    target = None if policies.is_frequency else policies.part
     names = list(policies.source) if is_frozen else [feature.name for feature in policies.features]
     if "severity" in rows and not hasattr(teacher, "predict_severity"):
         raise ValueError("To teach severity, `teacher` needs a method `predict_severity`.")
     if isinstance(teacher, FrequencySeverityModel):
         theirs = rng if teacher.random_state is None else generator(teacher.random_state)
-        pricing = Pricing(teacher._fit_components(rows, teacher._families(policies.count), theirs))
+        teacher._check_target(target)
+        families = replace(teacher._families(policies.count), power=families.power)
+        pricing = Pricing(teacher._fit_components(rows, families, theirs))
+    elif not is_frozen and target:
+        raise ValueError(
+            f"Only fs_keras's own estimators, or a frozen one, can teach the {target} alone."
+        )
     elif not is_frozen:
         teacher = _fit_outsider(clone(teacher), rows, policies.source[names], rng)
     elif roles.controls and isinstance(frozen := teacher.estimator, FrequencySeverityModel):
@@ -48,17 +61,26 @@ def teacher_targets(
         teacher = copy(frozen)
         teacher._roles = fitted(frozen).releasing(roles.controls).roles
     drawn, exposure = _draw(policies, rng)
-    codes, X = policies.codes[drawn], policies.source.iloc[drawn][names].reset_index(drop=True)
-    offsets = dict.fromkeys(rows, np.zeros(len(X))) | roles.offsets_in(policies.source.iloc[drawn])
+    codes, source = policies.codes[drawn], policies.source.iloc[drawn]
+    X = source[names].reset_index(drop=True)
+    offsets = dict.fromkeys(rows, np.zeros(len(X))) | roles.offsets_in(source)
     if not is_frozen and isinstance(teacher, FrequencySeverityModel):
         logs = {name: (log.T + offsets[name]).T for name, log in pricing.log_means(codes).items()}
         means = {name: pricing.price(MEASURE_OF[name], logs) for name in rows}
     else:
-        means = {"frequency": np.asarray(teacher.predict_count(X, np.ones(len(X))), float)}
+        means = {}
+        if not policies.is_severity:
+            if target and getattr(teacher, "dispersion_", 1) is None:
+                raise ValueError("To teach the cost, the frozen `teacher` must predict costs.")
+            method = teacher.predict if target else teacher.predict_count
+            means[policies.part] = np.asarray(method(X, np.ones(len(X))), float)
         if "severity" in rows:
             year = {"exposure": 1} if getattr(teacher, "exposure_column", None) is not None else {}
             means["severity"] = np.asarray(teacher.predict_severity(X, **year), float)
         means = {name: means[name] * np.exp(offsets[name] * (not is_frozen)) for name in rows}
+    for name, component in rows.items():
+        if component.prior is not None and not is_frozen:
+            means[name] = means[name] * np.exp(component.prior.log_mean(codes))
     if not all(np.all(np.isfinite(mean) & (mean > 0)) for mean in means.values()):
         raise ValueError("The teacher's predictions must be positive and finite.")
     return TeacherTargets(codes, exposure, means, offsets)
@@ -81,7 +103,7 @@ def _fit_outsider(
 def _draw(policies: Rows, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draw rows in proportion to their exposure, and return the exposure that each stands for."""
     if len(policies) <= _MOST_ROWS:
-        return np.arange(len(policies)), policies.exposure
-    chance = np.minimum(policies.exposure * (_MOST_ROWS / policies.exposure.sum()), 1)
+        return np.arange(len(policies)), policies.weight
+    chance = np.minimum(policies.weight * (_MOST_ROWS / policies.weight.sum()), 1)
     drawn = np.flatnonzero(rng.random(len(policies)) < chance)
-    return drawn, policies.exposure[drawn] / chance[drawn]
+    return drawn, policies.weight[drawn] / chance[drawn]

@@ -31,6 +31,7 @@ class Forest:
 
     rows: Rows
     label: Array
+    weight: Array | None
     start: Array
     settings: dict[str, object]
 
@@ -75,7 +76,7 @@ class Forest:
             ratio, weight = matrix.get_label() * np.exp(-margin), matrix.get_weight()
             return weight * (1 - ratio), weight * np.maximum(ratio, 0.5)
 
-        return None if self.rows.is_frequency or self.rows.target.all() else gamma
+        return gamma if self.rows.is_severity and not self.rows.target.all() else None
 
     @cached_property
     def _pace(self) -> "_Pace":
@@ -92,7 +93,7 @@ class Forest:
         return xgboost.QuantileDMatrix(
             self.rows.codes[chosen],
             self.label[chosen],
-            weight=None if self.rows.is_frequency else self.rows.count[chosen],
+            weight=None if self.weight is None else self.weight[chosen],
             base_margin=self.start[chosen],
             feature_types=["c" if levels else "q" for levels in self.rows.levels],
             enable_categorical=True,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from fs_keras.portfolio._schema import Feature, Numeric
 
 if TYPE_CHECKING:
     from xgboost import Booster
+
+_OBJECTIVES = {"frequency": "count:poisson", "severity": "reg:gamma", "cost": "reg:tweedie"}
 
 
 @record
@@ -114,6 +116,8 @@ class GBM(FrequencySeverityModel):
     severity_loss: str = "likelihood"
     monotone: Monotone = None
 
+    _fits_amounts_alone: ClassVar[bool] = True
+
     @property
     def n_trees_(self) -> dict[str, int]:
         """The number of trees in each part. With none, the part is a constant."""
@@ -135,13 +139,13 @@ class GBM(FrequencySeverityModel):
             raise ValueError("`dependent=True` and `monotone` need severity_loss='likelihood'.")
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        fits_median = not rows.is_frequency and self.severity_loss == "absolute_error"
+        fits_median = rows.is_severity and self.severity_loss == "absolute_error"
         rows = rows.paid_only() if fits_median else rows
-        label = rows.target if rows.is_frequency else rows.positive_target
+        label = rows.positive_target if rows.is_severity else rows.target
         # The median of the log is the log of the median, and keeps every prediction positive.
         label = np.log(label) - rows.offset if fits_median else label
         start = np.full(len(rows), np.median(label)) if fits_median else _start(rows, families)
-        objective = "count:poisson" if rows.is_frequency else "reg:gamma"
+        objective = _OBJECTIVES[rows.part]
         settings = {
             "objective": "reg:absoluteerror" if fits_median else objective,
             "eta": self.learning_rate,
@@ -155,6 +159,10 @@ class GBM(FrequencySeverityModel):
             "max_cat_threshold": 16,
             "seed": draw_seed(rng),
         }
+        weight = rows.count if rows.is_severity else None
+        if rows.part == "cost":
+            settings["tweedie_variance_power"] = families.power
+            weight = _cost_weights(rows, families, start)
         if signs := directions(self.monotone, rows):
             columns = range(len(rows.features))
             settings["monotone_constraints"] = tuple(signs.get(j, 0) for j in columns)
@@ -162,9 +170,9 @@ class GBM(FrequencySeverityModel):
         limits, origins = _limits_and_origins(ranked)
         limits[-1, list(signs)] = [_monotone.missing_code(rows.features[j]) for j in signs]
         ranked = replace(ranked, codes=ranked.codes - origins) if origins.any() else ranked
-        forest = Forest(ranked, label, start, settings)
+        forest = Forest(ranked, label, weight, start, settings)
         with progress(f"Growing {rows.part} trees"):
-            rounds = self.n_estimators if rows.features else 0
+            rounds = self.n_estimators if rows.features and not rows.is_settled else 0
             if self.patience is not None and rounds:
                 rounds = forest.best_rounds(rounds, self.patience, rng)
             settled = rounds, self.max_depth, limits, origins
@@ -183,6 +191,12 @@ def _limits_and_origins(rows: Rows) -> tuple[Array, Array]:
             limits[:3, j] = low, high, np.nan if missing.any() else median
             origins[j] = median if abs(median) > 1000 * max(third - first, 1) else 0
     return limits, origins
+
+
+def _cost_weights(rows: Rows, families: Families, start: Array) -> Array:
+    """Scale the Tweedie weights so that curvature is information, as `min_child_weight` expects."""
+    score, curvature, *_ = families.likelihood(rows).information(start, 0)
+    return rows.exposure ** (families.power - 1) * 2 * curvature.sum() / max(score @ score, 1e-9)
 
 
 def _start(rows: Rows, families: Families) -> Array:

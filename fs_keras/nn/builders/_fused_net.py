@@ -21,6 +21,7 @@ def build_fused_net(
     severity: str = "gamma",
     dependent: bool = False,
     trials: int | None = None,
+    power: float | None = None,
     mean_frequency: float = 1.0,
     mean_severity: float = 1.0,
     learning_rate: float = 1e-3,

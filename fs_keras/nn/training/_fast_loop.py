@@ -66,7 +66,7 @@ class Trainer:
     """One model and one data set, from which any rows can be used to train or to validate.
 
     `chance` is each row's chance of being in an epoch. A row that is drawn counts 1/chance times,
-    so the expected gradient is the full data's.
+    so the expected gradient is the full data's. Arrays have `room` for at least that many rows.
     """
 
     def __init__(
@@ -75,10 +75,11 @@ class Trainer:
         inputs: Sequence[Array],
         target: Array,
         chance: Array | None = None,
+        room: int = 0,
     ) -> None:
         self.model, self.inputs, self.target = model, inputs, target
         self.chance = np.ones(len(target), "float32") if chance is None else chance
-        self._capacity = _round_up(len(target))
+        self._capacity = _round_up(max(len(target), room))
         self._data = [padded(values, self._capacity) for values in (*inputs, target)]
 
     def repeated(self, rows: Array) -> Array:

@@ -1,0 +1,42 @@
+"""The Tweedie family of a policy's total cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fs_keras._common import Array, check_number
+from fs_keras.distributions._severities import Gamma
+
+
+@dataclass(frozen=True)
+class Tweedie:
+    """With exposure e and pure premium μ, the total has mean eμ and variance eφμ^power.
+
+    It is the sum of a Poisson number of Gamma claims.
+    """
+
+    dispersion: float
+    power: float
+
+    def __post_init__(self) -> None:
+        check_number("dispersion", self.dispersion, "(0, inf)")
+        check_number("power", self.power, "(1, 2)")
+
+    @property
+    def claims(self) -> Gamma:
+        """The family of one claim."""
+        return Gamma((self.power - 1) / (2 - self.power))
+
+    def rate(self, pure_premium: Array) -> Array:
+        """Return the expected number of claims at exposure 1."""
+        return pure_premium ** (2 - self.power) / (self.dispersion * (2 - self.power))
+
+    def log_pdf(self, amount: Array, pure_premium: Array, exposure: Array) -> Array:
+        """Return the log density of a total, or at 0 its log probability."""
+        rate, shape, paid = self.rate(pure_premium), 1 / self.claims.dispersion, amount > 0
+        log = -exposure * rate
+        scaled = (amount * shape * rate / pure_premium)[paid]
+        series = special.log_wright_bessel(shape, 0, -log[paid] * scaled**shape)
+        log[paid] += series - scaled - np.log(amount[paid])
+        return log

@@ -1,0 +1,222 @@
+"""One estimator for each peril."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
+
+from fs_keras._common import Array, Seed, check_choice, check_dict, draw_seed, generator, listed
+from fs_keras._progress import progress
+from fs_keras._warnings import FitWarning, deferred_warnings, warn, warning_once
+from fs_keras.models.core._base import FrequencySeverityModel, fitted
+from fs_keras.models.core._catalogue import estimator, make_model
+from fs_keras.models.core._dask import partitionwise
+from fs_keras.models.core._fitted import Policies
+from fs_keras.models.core._pipeline import Shared
+from fs_keras.models.core._pricing_model import PricingModel
+from fs_keras.models.fitting._baseline import ActualAndExpected, Baseline, Source
+from fs_keras.models.perils._all_claims import fit_all_claims
+from fs_keras.models.perils._sum import PerilSum
+from fs_keras.models.saving._verification import require
+from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._frames import Table
+from fs_keras.portfolio._outcomes import check_exposure, outcome_frame
+from fs_keras.portfolio._perils import by_peril
+
+Estimator = FrequencySeverityModel | str
+
+
+@estimator()
+@dataclass(kw_only=True, eq=False, repr=False)
+class ByPeril(PricingModel):
+    """One model for each peril, fitted on the policies that hold its cover. The price is their sum.
+
+    The expected cost is Σₖ coverₖ · costₖ(x). A peril borrows strength from the others: the log of
+    its frequency, and of its severity, is w·A(x) + Dₖ(x). A is the same estimator's fit to all
+    claims, and w lies between 0 and 1. The changes Dₖ are fitted only where the peril's claims
+    depart from w·A beyond noise. Every peril keeps its own level.
+
+    Args:
+        estimator: An estimator or its name on the command line, or a dict with one for each peril.
+        borrow: With False, each peril is fitted to its own claims alone.
+        covered: For each peril that not every policy holds, the column of `X` that says who does.
+            The default is the Portfolio's.
+        random_state: Seeds each estimator that has no seed of its own.
+
+    >>> import fs_keras as fsk
+    >>> perils = {"glass": [[1, 300], [0, 0]] * 20, "theft": [[1, 2000], *[[0, 0]] * 3] * 10}
+    >>> X = {"has_theft": [True, True, False, False] * 10}
+    >>> model = ByPeril(fsk.Constant(), covered={"theft": "has_theft"}).fit(X, perils)
+    >>> model.predict_perils({"has_theft": ["yes", "no"]}).round()
+       glass   theft
+    0  150.0  1000.0
+    1  150.0     0.0
+    """
+
+    estimator: Estimator | Mapping[str, Estimator] = field(default="fused", kw_only=False)
+    borrow: bool = True
+    covered: Mapping[str, str] | None = None
+    random_state: Seed = None
+
+    def fit(
+        self,
+        X: Policies,
+        y: Table | None = None,
+        exposure: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to a Portfolio with perils, or to features `X` and each peril's outcomes `y`.
+
+        `y` is a dict by peril, or a frame whose columns have the peril as their first level.
+        """
+        self._check_parameters()
+        book = self._portfolio(X, y, exposure, groups)
+        templates, rng = self._by_peril(list(book.perils or ())), generator(self.random_state)
+        shared: dict[int, Shared | None] = {}
+        models: dict[str, FrequencySeverityModel | None] = dict.fromkeys(templates)
+        with warning_once(), progress("Fitting the perils", len(templates)) as advance:
+            for peril, template in templates.items():
+                model, holders = clone(template), book.peril(peril)
+                if model.random_state is None:
+                    model.random_state = draw_seed(rng)
+                if not holders.y.iloc[:, -1].any():
+                    warn(
+                        f"The peril '{peril}' has no claims to fit, and is priced at 0.", FitWarning
+                    )
+                    continue
+                if id(template) not in shared:
+                    with _about("In the model of all claims"):
+                        borrows = self.borrow and len(templates) > 1
+                        shared[id(template)] = fit_all_claims(model, book) if borrows else None
+                with _about(f"In the peril '{peril}'"):
+                    model._fit_and_store(holders, None, None, None, None, shared[id(template)])
+                models[peril] = model
+                advance()
+        if not any(models.values()):
+            raise ValueError(
+                f"There is nothing to fit: none of the {len(book):,} rows has a claim."
+            )
+        self._store(models, dict(book.covered or {}), list(book.X), Source.of(book))
+        self._baseline = _baseline(self._priced(), book)
+        return self
+
+    def predict_perils(self, X: Policies, exposure: ArrayLike | None = None) -> pd.DataFrame:
+        """Return what `predict` adds up, with a column for each peril. An uncovered one costs 0."""
+        index = (fit := self._priced()).frame(X).index
+        years = check_exposure(fit.exposure(X, exposure), len(index))
+        prices = fit.pricing.by_peril(fit.measures[-1], fit.logs(X), years)
+        return pd.DataFrame(prices, index).reindex(columns=list(self._perils), fill_value=0.0)
+
+    @partitionwise
+    def predict_severity(self, X: Policies, exposure: ArrayLike | None = None) -> Array:
+        """Return the expected cost over the expected count, of all perils together."""
+        return np.array(self._priced().prices(X, exposure, "severity"))[:, 0]
+
+    @property
+    def estimators_(self) -> dict[str, FrequencySeverityModel]:
+        """Each peril's fitted estimator, which prices any policy as if it held the cover."""
+        check_is_fitted(self)
+        return {peril: model for peril, model in self._perils.items() if model is not None}
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_perils" in vars(self)
+
+    def _store(
+        self,
+        models: Mapping[str, FrequencySeverityModel | None],
+        covers: dict[str, str],
+        columns: list[str],
+        source: Source | None,
+    ) -> None:
+        self._perils, self._covers, self._columns = dict(models), covers, columns
+        self._source = source
+        self._baseline: Baseline | None = None
+
+    def _priced(self) -> PerilSum:
+        fits = {peril: fitted(model) for peril, model in self.estimators_.items()}
+        covers = {peril: column for peril, column in self._covers.items() if peril in fits}
+        return PerilSum(fits, covers, self._columns, self._baseline, self._source)
+
+    def _verify(self) -> None:
+        require(self.estimators_ and set(self._covers) <= set(self._perils), "a peril is unknown")
+        for model in self.estimators_.values():
+            model._verify()
+
+    def _check_parameters(self) -> None:
+        check_choice("borrow", self.borrow, (True, False))
+        check_dict("covered", self.covered, "{'glass': 'HasGlass'}")
+        given = self.estimator if isinstance(self.estimator, Mapping) else ["all"]
+        models = self._by_peril(list(map(str, given))).values()
+        for model in models:
+            model._check_parameters()
+            if model.target == "severity":
+                raise ValueError('Severities do not add up, so ByPeril refuses target="severity".')
+        if len({str(model.exposure_column) for model in models}) > 1:
+            raise ValueError("Every peril's estimator must have the same `exposure_column`.")
+
+    def _by_peril(self, perils: list[str]) -> dict[str, FrequencySeverityModel]:
+        """Return each peril's estimator. Perils that were given the same one still share it."""
+        given = self.estimator
+        chosen = (
+            {str(k): v for k, v in given.items()}
+            if isinstance(given, Mapping)
+            else dict.fromkeys(perils, given)
+        )
+        if set(chosen) != set(perils):
+            raise ValueError(
+                f"`estimator` must have one entry for each peril ({listed(perils, 12)}), but has "
+                f"{listed(list(chosen), 12)}."
+            )
+        named = {name: make_model(name) for name in chosen.values() if isinstance(name, str)}
+        models = {p: named[m] if isinstance(m := chosen[p], str) else m for p in perils}
+        for model in (m for m in models.values() if not isinstance(m, FrequencySeverityModel)):
+            raise ValueError(
+                f"`estimator` must be one of fs_keras's, such as GLM(), but is {model!r}."
+            )
+        return models
+
+    def _portfolio(self, X: Policies, y: Any, exposure: Any, groups: Any) -> Portfolio:
+        if not isinstance(X, Portfolio):
+            perils = by_peril(y)
+            target = next(iter(self._by_peril(list(perils)).values())).target
+            target = target if outcome_frame(next(iter(perils.values()))).shape[1] == 1 else None
+            X = Portfolio(X, None, exposure, perils=perils, covered=self.covered, target=target)
+            y = exposure = None
+        if y is not None or exposure is not None:
+            raise ValueError("A Portfolio has its own outcomes and exposure. Pass it alone.")
+        if not X.perils:
+            raise ValueError(
+                "The portfolio has no perils. Read it with `peril` or `perils`, or make it with "
+                "Portfolio(X, perils={...})."
+            )
+        covered = {**(X.covered or {}), **(self.covered or {})}
+        return replace(X, covered=covered, group=X.group if groups is None else groups)
+
+
+@contextmanager
+def _about(place: str) -> Iterator[None]:
+    """Say which fit a warning or an error comes from."""
+    try:
+        with deferred_warnings() as given:
+            yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from error
+    for key, warning in given.items():
+        is_about_claims = isinstance(warning, FitWarning)
+        message = f"{place}: {warning}" if is_about_claims else str(warning)
+        warn(message, type(warning), (place, key) if is_about_claims else key)
+
+
+def _baseline(fit: PerilSum, book: Portfolio) -> Baseline:
+    book = book.take(book._is_at_risk)
+    with deferred_warnings():  # the perils' own fits have given them
+        seen = ActualAndExpected.of_book(fit.pricing, fit.expected_logs(book), book)
+    codes = np.reshape([f.encode(book.X[f.name]) for f in fit.features], (-1, len(book))).T
+    return Baseline.of(seen, fit.features, codes)
