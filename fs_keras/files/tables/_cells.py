@@ -12,15 +12,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fs_keras._common import Array
+from fs_keras._warnings import warn
 from fs_keras.portfolio._frames import require_columns
 from fs_keras.portfolio._values import is_numeric, level_label
 
 _MISSING_WORDS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
 _MISSING_SIGNS = {".", "-", "–", "—", "?", r"\n"}
 TEXT = pd.StringDtype("pyarrow")
+UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+|_level_\d+)?|\.\.\.\d+|__index_level_\d+__)?")
 _BOOLEANS = {"true": "True", "false": "False"}
 _QUOTED = re.compile(r"""'(.*)'|=?"(.*)"|'([=+\-@].*)""", re.DOTALL)
 _CURRENCY = r"US\$|[ARC]\$|[$€£¥₹₩₽₺]|zł|Kč|\b(?:EUR|USD|GBP|CHF|CAD|AUD|JPY|SEK|NOK|DKK|PLN|kr)\b"
+_DOLLARS_OR_POUNDS = r"^[(−-]?(?:US)?[$£]"
 _GROUPING = " '’\xa0\u202f\u2009"
 
 
@@ -61,7 +64,10 @@ def find_column(name: str, columns: Iterable[str], source: str) -> str:
     columns = list(columns)
     matches = [name] if name in columns else [c for c in columns if name_key(c) == name_key(name)]
     if len(matches) > 1:
-        raise ValueError(f"'{name}' could be any of the columns {matches} of '{source}'.")
+        raise ValueError(
+            f"'{name}' could be any of the columns {matches} of '{source}'. Spell it as the one "
+            "that you mean."
+        )
     require_columns(matches or [name], columns, f"'{source}'")
     return matches[0]
 
@@ -106,6 +112,7 @@ class Spelling:
         is_missing = text.str.lower().isin(_MISSING_WORDS | _MISSING_SIGNS)
         self.is_missing = is_missing.to_numpy() & ~self.is_typed
         self.is_percent = text.str.endswith("%").to_numpy()
+        self._written = text
         text = text.str.replace(rf"[{_GROUPING}]*(?:{_CURRENCY}|%$)[{_GROUPING}]*", "", regex=True)
         text = text.str.replace("−", "-")
         self.text = text = text.str.replace(r"^\((.*)\)$|^(.*[0-9])-$", r"-\1\2", regex=True)
@@ -117,6 +124,11 @@ class Spelling:
         """The decimal mark that most of the telling cells need."""
         point, comma = (self.rows[self.fits[a] & ~self.fits[b]].sum() for a, b in (".,", ",."))
         return "." if point > comma else "," if comma > point else None
+
+    def has_money(self, currency: str, mark: str) -> bool:
+        """Whether a number has both a sign that matches `currency` and this mark."""
+        is_money = self._written.str.contains(currency) & self.text.str.contains(mark, regex=False)
+        return bool((is_money.to_numpy(bool) & self.is_number).any())
 
     @property
     def looks_numeric(self) -> bool:
@@ -146,11 +158,13 @@ class NumberReader:
 
     Attributes:
         usual: The mark of an earlier file like this one, which settles what this one leaves open.
+        refusals: Why some columns must not be read as numbers.
     """
 
     decimal: str | None
     separator: str | None
     usual: str | None = None
+    refusals: dict[str, str] = field(default_factory=dict)
     _proven: set[str] = field(default_factory=set)
 
     @property
@@ -173,9 +187,13 @@ class NumberReader:
 
     def read(self, columns: dict[str, pd.Series | Spelling]) -> dict[str, tuple[Array, Array]]:
         """Return each column's values, and a mask of its cells that are not finite numbers."""
+        for name in filter(self.refusals.__contains__, columns):
+            raise ValueError(self.refusals[name])
         spelled = {name: self.spell(column) for name, column in columns.items()}
-        marks = (column.proven_mark for column in spelled.values() if isinstance(column, Spelling))
-        self._proven.update(filter(None, marks))
+        texts = [column for column in spelled.values() if isinstance(column, Spelling)]
+        self._proven.update(filter(None, (column.proven_mark for column in texts)))
+        if not (self._proven or self.usual) and any(map(self._groups_money, texts)):
+            self._proven.add(".")
         results = {}
         for name, spelling in spelled.items():
             if isinstance(spelling, Spelling):
@@ -186,9 +204,19 @@ class NumberReader:
                 results[name] = np.where(np.isinf(values), np.nan, values), np.isinf(values)
         return results
 
+    def _groups_money(self, spelling: Spelling) -> bool:
+        """Whether the column has money such as $52,881, which is not written to three decimals."""
+        currency = _CURRENCY if self.separator == "," else _DOLLARS_OR_POUNDS
+        return self.separator != ";" and spelling.has_money(currency, ",")
+
     def _file_mark(self, spelling: Spelling) -> str:
         if mark := self.mark or (None if self._proven else self.usual):
             return mark
+        if self._groups_money(spelling):
+            return "."
+        advice = "Settle it with --decimal . or --decimal ,"
+        if self._proven:  # either mark would spoil another column
+            advice = "The other columns use both marks. Save all the numbers with the same one."
         # Between commas, a point is a decimal point by every convention.
         marks = "," if self.separator == "," else "[.,]"
         unclear = spelling.text.str.contains(marks).to_numpy(bool) & spelling.is_number
@@ -196,8 +224,12 @@ class NumberReader:
             column = spelling.column[np.append(unclear, False)[spelling.codes]]
             raise ValueError(
                 f"In column '{column.name}', '{column.iloc[0]}' ({column.index.name} "
-                f"{column.index[0]}) could have a decimal mark or a thousands separator. "
-                "Settle it with --decimal . or --decimal ,"
+                f"{column.index[0]}) could have a decimal mark or a thousands separator. {advice}"
+            )
+        if spelling.has_money(_CURRENCY, "."):
+            warn(
+                f"In column '{spelling.column.name}', the point in amounts such as €1.200 is read "
+                f"as a decimal mark, but could be a thousands separator. {advice}"
             )
         return "."
 

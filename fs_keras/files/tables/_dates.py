@@ -31,12 +31,17 @@ _DAY_NUMBER, _SPREADSHEET_EPOCH = re.compile(r"\d{5}(\.\d+)?"), date(1899, 12, 3
 
 def is_date(name: str, cells: pd.Series) -> bool:
     """Whether the column holds dates: typed, spelled out, or as a spreadsheet's day numbers."""
-    if types.infer_dtype(cells[:1000]).startswith(("date", "time", "period")):
+    if types.infer_dtype(cells.dropna()[:1000]).startswith(("date", "time", "period")):
         return True
     texts = [text for text in map(clean_text, cells.dropna()[:1000]) if text]
     if "date" in name_words(name) and texts and all(map(_DAY_NUMBER.fullmatch, texts)):
         return True
-    return sum(bool(_parts(text)) for text in texts) > 0.8 * len(texts)
+    return sum(map(is_spelled_date, texts)) > 0.8 * len(texts)
+
+
+def is_spelled_date(text: str) -> bool:
+    """Whether the text is a date in any of the known spellings."""
+    return bool(_parts(text))
 
 
 @dataclass
@@ -95,12 +100,16 @@ def _parts(text: str) -> dict[str, str]:
 
 
 def _proven_order(dates: list[dict[str, str]]) -> str | None:
-    day_first = any(int(parts.get("first", 0)) > 12 for parts in dates)
-    month_first = any(int(parts.get("second", 0)) > 12 for parts in dates)
+    day_first, month_first = (
+        next((parts for parts in dates if int(parts.get(place, 0)) > 12), None)
+        for place in ("first", "second")
+    )
     if day_first and month_first:
+        # --date-order would swap the day and the month of some in silence.
+        one, other = ("{first}/{second}/{year}".format(**p) for p in (day_first, month_first))
         raise ValueError(
-            "Some dates have the day first and others the month, so the rest cannot be told. "
-            "Save them as YYYY-MM-DD, or name the right order with --date-order."
+            f"Some dates have the day first ({one}) and others the month ({other}), so the rest "
+            "cannot be told. Save them all as YYYY-MM-DD."
         )
     return "dmy" if day_first else "mdy" if month_first else None
 

@@ -1,11 +1,9 @@
-"""Finding the table among a file's rows: its header, its body, and what to skip.
+"""The rows below a header as chunks of cells, and which of them to skip.
 
 A line of totals is skipped because it would pass for one enormous policy.
 """
 
 import re
-import sys
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -15,12 +13,10 @@ import pandas as pd
 
 from fs_keras._common import Array
 from fs_keras._warnings import warn
-from fs_keras.files.tables._cells import Spelling, clean_text, name_key
-from fs_keras.files.tables._limits import MOST_COLUMNS, check_limit
+from fs_keras.files.tables._cells import Spelling, clean_text
 from fs_keras.portfolio._values import is_numeric
 
 Line = tuple[int, list[Any]]
-SAMPLE_LINES = 60
 CELLS_PER_CHUNK = 500_000
 Chunks = Callable[[], Iterable[pd.DataFrame]]
 _WORD = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale):?", re.IGNORECASE)
@@ -29,38 +25,8 @@ _NEIGHBOURS = 50
 _FEWEST_TERMS = 10
 
 
-def find_header(sample: Sequence[Line], expected: Iterable[str]) -> tuple[int, int]:
-    """Return the header's position and how many expected names it holds.
-
-    Where no line has any, it is the first that is as wide as the body.
-    """
-    wanted = {name_key(name) for name in expected}
-    matches = [len(wanted & set(map(name_key, cells[: MOST_COLUMNS + 1]))) for _, cells in sample]
-    widths = [_width(cells) for _, cells in sample]
-    if any(matches):
-        return max(range(len(sample)), key=lambda i: (matches[i], widths[i] > 1)), max(matches)
-    usual = Counter(widths).most_common(1)[0][0]
-    return next(i for i, width in enumerate(widths) if width >= usual), 0
-
-
 def without_blanks(lines: Iterable[Line]) -> Iterator[Line]:
     return (line for line in lines if any(str(cell).strip() for cell in line[1]))
-
-
-def read_header(lines: Iterable[Line], expected: Iterable[str], source: str) -> Line:
-    """Return the headings, with the line on which the rows below them start."""
-    sample = list(islice(without_blanks(lines), SAMPLE_LINES))
-    if not sample:
-        raise ValueError(f"'{source}' is empty.")
-    position, _ = find_header(sample, expected)
-    (line, header), body = sample[position], sample[position + 1 :]
-    if position:
-        warn(f"The header of '{source}' is on line {line}. What is above it is skipped.")
-    header = [clean_text(cell) if not isinstance(cell, str) else cell for cell in header]
-    check_limit(len(header), MOST_COLUMNS, f"'{source}'", "columns")
-    if body and all(_width(cells) == len(header) + 1 for _, cells in body):
-        header = ["", *header]  # R's write.table gives its row names no heading
-    return body[0][0] if body else sys.maxsize, header
 
 
 def frames(lines: Iterable[Line], header: list[str], source: str) -> Iterator[pd.DataFrame]:
@@ -72,7 +38,7 @@ def frames(lines: Iterable[Line], header: list[str], source: str) -> Iterator[pd
 
 
 def _frame(lines: list[Line], header: list[str], source: str) -> pd.DataFrame:
-    short = [number for number, cells in lines if len(cells) < _width(header)]
+    short = [number for number, cells in lines if len(cells) < filled_width(header)]
     if short:
         warn(
             f"{len(short):,} lines of '{source}' have fewer cells than the header (first: "
@@ -80,17 +46,21 @@ def _frame(lines: list[Line], header: list[str], source: str) -> pd.DataFrame:
         )
     for number, cells in lines:
         if len(cells) != len(header):
-            if _width(cells) > len(header):
+            if filled_width(cells) > len(header):
+                advice = "Put quotes around any value that holds the separator."
+                if len(header) == 1:
+                    advice = "Name the mark between the cells with --separator."
                 raise ValueError(
-                    f"Line {number} of '{source}' has {_width(cells)} cells, but the header has "
-                    f"{len(header)}. Quote any value that holds the separator, or set --separator."
+                    f"Line {number} of '{source}' has {filled_width(cells)} cells, but the header "
+                    f"has {len(header)}. {advice}"
                 )
             cells[:] = (cells + [""] * len(header))[: len(header)]
     index = pd.Index([number for number, _ in lines], dtype="int64", name="line")
     return pd.DataFrame([cells for _, cells in lines], index, header, dtype=object)
 
 
-def _width(cells: Sequence[Any]) -> int:
+def filled_width(cells: Sequence[Any]) -> int:
+    """Return the number of cells up to the last that is not blank."""
     return next((i + 1 for i in reversed(range(len(cells))) if str(cells[i]).strip()), 0)
 
 

@@ -2,12 +2,13 @@
 
 import bz2
 import gzip
-import io
 import lzma
 import re
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,12 +21,20 @@ MOST_SHEET_CELLS = 50_000_000
 _BLOCK = 2**22
 _CELL_REFERENCE = re.compile(rb"""<(?:\w+:)?c [^>]*?\br=["']([A-Z]{1,3})(\d{1,9})""")
 _R_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
-_ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\b[^<>]*?\st=)["']e["']""")
 
 
 def check_limit(size: int, limit: int, subject: str, unit: str) -> None:
     if size > limit:
         raise ValueError(f"{subject} has more than {limit:,} {unit}, which is the limit.")
+
+
+@contextmanager
+def reporting_damage(source: str, kind: str) -> Iterator[None]:
+    """Name the file in whatever error its parser raises."""
+    try:
+        yield
+    except Exception as error:  # each parser has errors of its own
+        raise ValueError(f"'{source}' cannot be read as {kind} data. {error}") from error
 
 
 def check_workbook(path: Path) -> None:
@@ -81,26 +90,15 @@ def unpack(path: Path) -> tuple[Path, tempfile.TemporaryDirectory | None]:
     return path, None
 
 
-def with_errors_as_text(path: Path) -> io.BytesIO:
-    """Return a workbook in which a cell such as #DIV/0! is text. The reader would give a blank."""
-    if not zipfile.is_zipfile(path):
-        return io.BytesIO(path.read_bytes())
-    with zipfile.ZipFile(path) as old, zipfile.ZipFile(copy := io.BytesIO(), "w") as new:
-        for name in old.namelist():
-            content = old.read(name)
-            if name.startswith("xl/worksheets/") and (b't="e"' in content or b"t='e'" in content):
-                content = _ERROR_CELL.sub(rb'\1"str"', content)
-            new.writestr(name, content)
-    copy.seek(0)
-    return copy
-
-
 def _only_table(names: list[str], path: Path) -> str | None:
     if any(name.startswith("xl/") or name == "content.xml" for name in names):
         return None  # a workbook
     files = [n for n in names if not n.endswith("/") and not Path(n).name.startswith(".")]
     if len(files) != 1:
-        raise ValueError(f"'{path}' must hold one file, but holds {files[:10]}. Unpack it first.")
+        raise ValueError(
+            f"'{path}' must hold one file, but holds {files[:10]}. Unpack it, and name the file "
+            "that holds the table."
+        )
     return files[0]
 
 

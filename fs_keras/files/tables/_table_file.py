@@ -1,39 +1,30 @@
 """A file of any supported format, as chunks of its cells."""
 
-import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from fs_keras._atomic import PathLike
 from fs_keras._common import check_choice
 from fs_keras._read_options import Reading
-from fs_keras._warnings import warn
-from fs_keras.files.tables._cells import NumberReader, clean_text, find_column
+from fs_keras._warnings import SettingWarning, warn
+from fs_keras.files.tables._cells import NumberReader, name_key
 from fs_keras.files.tables._dates import DATE_ORDERS, DateReader
-from fs_keras.files.tables._delimited import Delimited, detect_encoding
-from fs_keras.files.tables._layout import (
-    CELLS_PER_CHUNK,
-    find_header,
-    frames,
-    read_header,
-    without_totals,
-)
+from fs_keras.files.tables._delimited import Delimited
+from fs_keras.files.tables._encodings import check_encoding, text_encoding
+from fs_keras.files.tables._headings import Headings
+from fs_keras.files.tables._layout import CELLS_PER_CHUNK, frames, without_totals
 from fs_keras.files.tables._limits import (
     MOST_COLUMNS,
     check_limit,
     check_r_file,
-    check_workbook,
+    reporting_damage,
     unpack,
-    with_errors_as_text,
 )
 from fs_keras.files.tables._r_and_sas import read_r_table, read_sas_table
-
-if TYPE_CHECKING:
-    from python_calamine import CalamineWorkbook
+from fs_keras.files.tables._workbook import Workbook
 
 _BY_SIGNATURE = {
     b"PAR1": "Parquet",
@@ -44,7 +35,6 @@ _BY_SIGNATURE = {
 }
 _BY_SUFFIX = {".parquet": "Parquet", ".xlsx": "Excel", ".sas7bdat": "SAS", ".xpt": "SAS"}
 _BY_SUFFIX |= dict.fromkeys((".rda", ".rdata", ".rds"), "R")
-_UNNAMED = re.compile(r"(Unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__)?")
 
 
 class TableFile:
@@ -52,6 +42,9 @@ class TableFile:
 
     The form of an `earlier` file settles what this one leaves open. A `verbatim` file keeps the
     spaces around its cells, and any line that looks like totals.
+
+    A merged number may be repeated in a feature, but not in a count, an amount or an exposure.
+    The expected columns are the features if there is an `earlier` file, and otherwise the others.
     """
 
     def __init__(
@@ -69,16 +62,22 @@ class TableFile:
     ) -> None:
         check_choice("decimal", decimal, (None, ".", ","))
         check_choice("date_order", date_order, DATE_ORDERS)
+        check_encoding(encoding)
         if Path(path).exists() and not Path(path).is_file():
-            raise ValueError(f"'{path}' is not a file. A folder or a pipe cannot be read.")
-        self.name, self._expected = str(path), expected
+            raise ValueError(f"'{path}' is a folder or a pipe. Name a file that holds the table.")
+        self.name, self._earlier = str(path), earlier or Reading()
+        self._asked, self._asks_for_features = expected, earlier is not None
+        terms = (self._earlier.exposure, self._earlier.start, self._earlier.end)
+        self._expected = [*expected, *filter(None, terms)]
         self._sheet, self._encoding, self._verbatim = sheet, encoding, verbatim
-        self._earlier, self._repeated = earlier or Reading(), set[str]()
+        self._headings = Headings(self.name, self._expected)
         self.path, self._unpacked = unpack(Path(path))
         with self.path.open("rb") as file:
             start = file.read(32)
         formats = (kind for signature, kind in _BY_SIGNATURE.items() if start.startswith(signature))
         self._format = next(formats, _BY_SUFFIX.get(self.path.suffix.lower()))
+        if sheet is not None and self._format != "Excel":
+            warn(f"--sheet has no effect, because '{path}' is not a workbook.", SettingWarning)
         self._text = None if self._format else self._as_text(separator, verbatim)
         self.separator = None if self._text is None else self._text.separator
         usual = self._earlier.decimal if self._earlier.separator == self.separator else None
@@ -107,33 +106,32 @@ class TableFile:
 
     def named(self, cells: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that have a name, under its clean form, and each name once."""
-        cells = cells.rename(columns=clean_text)
-        self._repeated = set(cells.columns[cells.columns.duplicated()])
-        is_named = [not _UNNAMED.fullmatch(name) for name in cells.columns]
-        return cells.loc[:, ~cells.columns.duplicated() & is_named]
+        return self._headings.named(cells)
 
     def find(self, name: str, cells: pd.DataFrame) -> str:
         """Return the heading that a user's name for a column means."""
-        if (heading := find_column(name, cells.columns, self.name)) in self._repeated:
-            raise ValueError(
-                f"Column '{heading}' appears more than once in '{self.name}'. Rename one, or leave "
-                "them out with --exclude."
-            )
-        return heading
+        return self._headings.find(name, cells.columns)
+
+    def spellings(self, heading: str) -> list[str]:
+        """Return a column's name, and its lower heading if the header has two rows."""
+        return [heading, *self._headings.parts.get(heading, ())[1:]]
+
+    def sheets(self) -> dict[str, list[list]]:
+        """Return the cells of every sheet of a workbook."""
+        return Workbook(self.path, self.name, marks_formulas=False).sheets()
 
     def _as_text(self, separator: str | None, keeps_spaces: bool) -> Delimited:
-        encoding = (self._encoding, "strict") if self._encoding else None
-        encoding = encoding or detect_encoding(self.path, self.name, self._earlier.encoding)
+        encoding = text_encoding(self.path, self.name, self._encoding, self._earlier.encoding)
         text = Delimited(self.path, self.name, *encoding, keeps_spaces=keeps_spaces)
         return text.with_separator(separator, self._expected)
 
     def _every_chunk(self) -> Iterator[pd.DataFrame]:
         if self._text is not None:
-            yield from self._text.chunks(self._expected)
+            header = self._text.header(self._expected)
+            self._headings.parts = header.parts
+            yield from self._text.chunks(header.names, header.body)
         elif self._format == "Excel":
-            lines = list(enumerate(self._sheet_rows(), start=1))
-            first, header = read_header(lines, self._expected, self.name)
-            yield from frames(lines[first - 1 :], header, self.name)
+            yield from self._sheet_chunks()
         else:
             done = 0
             for chunk in self._parquet_chunks() if self._format == "Parquet" else self._whole():
@@ -141,41 +139,22 @@ class TableFile:
                 yield chunk.set_axis(pd.RangeIndex(done + 1, done + len(chunk) + 1, name="row"))
                 done += len(chunk)
 
-    def sheets(self) -> dict[str, list[list]]:
-        """Return the cells of every sheet of a workbook."""
-        workbook = self._workbook()
-        with self._reporting_damage():
-            return {name: self._cells_of(workbook, name) for name in workbook.sheet_names}
+    def _sheet_chunks(self) -> Iterator[pd.DataFrame]:
+        workbook = Workbook(self.path, self.name)
+        sheet = workbook.choose(self._sheet, self._earlier.sheet, self._asked)
+        table = workbook.table(sheet, self._expected)
+        self._headings.parts, self._headings.refusals = table.header.parts, table.uncalculated
+        self.numbers.refusals = {
+            name: f"Column '{name}' of '{self.name}' has a number that is merged over several rows "
+            f"(first: {cells}), and could be that of each row or their total. Unmerge the cells, "
+            "and give each row its own value."
+            for name, cells in table.merged.items()
+            if not self._is_feature(name)
+        }
+        return frames(table.lines, table.header.names, self.name)
 
-    def _workbook(self) -> "CalamineWorkbook":
-        from python_calamine import CalamineWorkbook
-
-        with self._reporting_damage():
-            check_workbook(self.path)
-            return CalamineWorkbook.from_filelike(with_errors_as_text(self.path))
-
-    def _cells_of(self, workbook: "CalamineWorkbook", name: str) -> list[list]:
-        """A workbook holds every number as a float, so whole ones are made integers again."""
-        return [
-            [int(cell) if type(cell) is float and cell.is_integer() else cell for cell in row]
-            for row in workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        ]
-
-    def _sheet_rows(self) -> list[list]:
-        workbook = self._workbook()
-        if self._sheet is not None:
-            check_choice("sheet", self._sheet, workbook.sheet_names)
-        with self._reporting_damage():
-            names = workbook.sheet_names if self._sheet is None else [self._sheet]
-            sheets = {name: workbook.get_sheet_by_name(name) for name in names}
-            tops = {name: list(enumerate(s.to_python(nrows=60))) for name, s in sheets.items()}
-            matches = {n: find_header(top, self._expected)[1] for n, top in tops.items() if top}
-            best, *others = [n for n in matches if matches[n] == max(matches.values())] or names[:1]
-            if self._earlier.sheet in (best, *others):
-                best = str(self._earlier.sheet)
-            elif others and matches[best]:
-                warn(f"Sheet '{best}' is read, and not {others}. Choose with --sheet.")
-            return self._cells_of(workbook, best)
+    def _is_feature(self, heading: str) -> bool:
+        return (name_key(heading) in map(name_key, self._asked)) == self._asks_for_features
 
     def _parquet_chunks(self) -> Iterator[pd.DataFrame]:
         import pyarrow as pa
@@ -184,7 +163,7 @@ class TableFile:
         # Without nullable types, an integer column with a missing value would become floats.
         nullable = {pa.int64(): pd.Int64Dtype(), pa.int32(): pd.Int32Dtype()}.get
         with (
-            self._reporting_damage(),
+            reporting_damage(self.name, "Parquet"),
             parquet.ParquetFile(self.path, pre_buffer=False, buffer_size=2**20) as file,
         ):
             columns = len(file.schema_arrow)
@@ -194,17 +173,12 @@ class TableFile:
                 yield batch.to_pandas(ignore_metadata=True, types_mapper=nullable)
 
     def _whole(self) -> Iterator[pd.DataFrame]:
-        with self._reporting_damage():
+        encodings = self._encoding, self._earlier.encoding
+        with reporting_damage(self.name, str(self._format)):
             if self._format == "SAS":
-                yield read_sas_table(self.path, self._encoding or self._earlier.encoding)
+                # An encoding that is remembered without a separator was stated for such a file.
+                is_stated = self._earlier.encoding and not self._earlier.separator
+                yield read_sas_table(self.path, self.name, *encodings, trusts_file=not is_stated)
             else:
                 check_r_file(self.path)
-                yield read_r_table(self.path)
-
-    @contextmanager
-    def _reporting_damage(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # each parser has errors of its own
-            message = f"'{self.name}' cannot be read as {self._format} data. {error}"
-            raise ValueError(message) from error
+                yield read_r_table(self.path, self.name, *encodings)
