@@ -104,7 +104,8 @@ CASES = [
     case("leave out --encoding", TEXT, {"encoding": None}, **CP1250),
     case("Check the accents", b"\xef\xbb\xbf" + TEXT.encode("cp1250"), TEXT),
     case("If accents look wrong, set --encoding", sas_in_cp1250, CP1250, "p.xpt"),
-    case("is not utf-8. Set --encoding", sas_in_cp1250, CP1250, "p.xpt", encoding="utf-8"),
+    case("is not utf-8, set --encoding", sas_in_cp1250, CP1250, "p.xpt", encoding="utf-8"),
+    case("is not ascii. Set --encoding", sas_in_cp1250, CP1250, "p.xpt", encoding="ascii"),
     case(
         "give it the format DATETIME",
         lambda: sas(TABLE.assign(At=2e9), At="DATE9."),

@@ -54,10 +54,21 @@ def decode_texts(
         page = _code_page(b"\n".join(others), source, usual) if others else ""
         encodings = dict.fromkeys(texts, "utf-8") | dict.fromkeys(others, page)
     try:
-        # SAS cuts text to its column's width in bytes, which can leave half of a last letter.
-        return {t: codecs.getincrementaldecoder(name)().decode(t) for t, name in encodings.items()}
+        return {text: _decode(text, encoding, source) for text, encoding in encodings.items()}
     except UnicodeError as error:
         raise ValueError(wrong_encoding(stated or page)) from error
+
+
+def _decode(text: bytes, encoding: str, source: str) -> str:
+    # SAS cuts text to its column's width in bytes, which can leave half of a last letter.
+    decoded = (decoder := codecs.getincrementaldecoder(encoding)()).decode(text)
+    if decoder.getstate()[0]:
+        warn(
+            f"In '{source}', text such as '{decoded}' ends in a part of a letter, which is "
+            f"dropped. If the file is not {encoding}, set --encoding to its own.",
+            key=(source, "cut letter"),
+        )
+    return decoded
 
 
 def text_encoding(path: Path, name: str, stated: str | None, usual: str | None) -> tuple[str, str]:

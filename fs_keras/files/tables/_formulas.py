@@ -8,7 +8,7 @@ from pathlib import Path
 UNCALCULATED = "#UNCALCULATED!"
 RECALCULATE = (
     "Open the workbook in Excel or LibreOffice, recalculate it (Ctrl+Alt+F9 in Excel, "
-    "Ctrl+Shift+F9 in LibreOffice) and save it, or write values in place of the formulas."
+    "Ctrl+Shift+F9 in LibreOffice) and only then save it, or write values in place of the formulas."
 )
 _ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\b[^<>]*?\st=)["']e["']""")
 _FORMULA_TAG = re.compile(rb"[<:]f[ >/]")
