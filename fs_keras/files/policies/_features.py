@@ -8,7 +8,7 @@ import pandas as pd
 from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
 from fs_keras.files.policies._columns import infer_columns
-from fs_keras.files.tables._cells import find_column, name_words
+from fs_keras.files.tables._cells import find_column, name_key, name_words
 from fs_keras.files.tables._dates import is_date
 from fs_keras.files.tables._limits import MOST_LEVELS, check_limit
 from fs_keras.files.tables._table_file import TableFile
@@ -27,7 +27,7 @@ def read_columns(
         raise ValueError(f"Column '{reused.pop()}' is {kind}, and cannot be a feature too.")
     labels = {*reading.id, reading.group, reading.period} - set(marked)
     taken = {*numbers, *labels, reading.start, reading.end, *reading.age.values()}
-    excluded = [n for name in reading.exclude for n in _matching(name, cells.columns, file.name)]
+    excluded = [n for name in reading.exclude for n in _matching(name, cells.columns, file)]
     offered = dict.fromkeys(chosen or [name for name in cells if name not in taken])
     candidates = [file.find(name, cells) for name in offered if name not in excluded]
     dates = [name for name in candidates if name not in marked and is_date(name, cells[name])]
@@ -51,11 +51,17 @@ def read_columns(
     return X, table[list(numbers)], [fault for fault in faults if fault.column not in keys]
 
 
-def _matching(name: str, columns: Collection[str], source: str) -> list[str]:
-    """Return the column of this name, or those that a pattern such as Prem* matches."""
+def _matching(name: str, columns: Collection[str], file: TableFile) -> list[str]:
+    """Return the columns of this name or lower heading, or those that a pattern matches."""
     is_pattern = "*" in name and name not in columns
-    found = [n for n in columns if is_pattern and fnmatchcase(n.lower(), name.lower())]
-    return found or [find_column(name, columns, source)]
+
+    def fits(heading: str) -> bool:
+        if is_pattern:
+            return fnmatchcase(heading.lower(), name.lower())
+        return heading not in columns and name_key(heading) == name_key(name)
+
+    found = [n for n in columns if name not in columns and any(map(fits, file.spellings(n)))]
+    return found or [find_column(name, columns, file.name)]
 
 
 def is_named_as_identifier(name: str) -> bool:

@@ -61,7 +61,7 @@ def read_portfolio(path: PathLike, **options: Any) -> Portfolio:
     of_policies = [reading.count, reading.average, reading.exposure, reading.start, *reading.id]
     of_claims = list(filter(None, [*reading.id, amount, reading.claim_id, reading.claim_date]))
     with warning_once(even_on_error=True) as notes:  # a guess may be the cause of an error
-        expected = list(filter(None, [*of_policies, None if claims else amount]))
+        expected = list(filter(None, [*of_policies, reading.premium, None if claims else amount]))
         file = TableFile(path, expected, **form)
         claim_form = replace(reading, sheet=None).form
         claim_file = TableFile(claims, of_claims, **claim_form) if claims else None
