@@ -52,18 +52,27 @@ def compare(
     seeds: Annotated[int, Option(help="Fit each model this many times.")] = 1,
     seed: o.Seed = 0,
     settings: o.Settings = None,
+    by_peril: Annotated[
+        bool, Option("--by-peril/--all-claims", help="With perils, fit each model by peril too.")
+    ] = True,
     report: Annotated[bool, Option(help="Write report.html.")] = True,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Fit several models, and rank them on policies that they have not seen."""
-    from fs_keras.cli._inputs import connect, load_portfolio
+    from fs_keras.cli._inputs import connect, load_portfolio, share_target
     from fs_keras.cli._set_flag import make_models
 
-    chosen = make_models(models or (_DEMO_MODELS if data == "simulated" else "all"), settings)
+    names = models or (_DEMO_MODELS if data == "simulated" else "all")
+    chosen: dict[str, Any] = make_models(names, settings)
+    share_target(reading, chosen.values())
     with _output_folder(out):
         book = load_portfolio(data, reading, out / "invalid_rows.csv")
+        if models in (None, "all"):
+            chosen = {n: m for n, m in chosen.items() if _can_fit(m, m.target or book.target)}
+        if book.perils and by_peril:
+            chosen |= {f"{name} by peril": fsk.ByPeril(model) for name, model in chosen.items()}
         with connect(scheduler) if scheduler else nullcontext() as client:
             split: dict[str, Any] = {"folds": folds, "test_size": test_size, "test": test}
             result = fsk.compare(
@@ -89,21 +98,25 @@ def fit(
     model: Annotated[str, Option(help="One of {models}.")] = "fused",
     seed: o.Seed = 0,
     settings: o.Settings = None,
+    by_peril: Annotated[
+        bool, Option("--by-peril/--all-claims", help="With perils, fit each or only their total.")
+    ] = True,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Fit one model to all policies, and save it."""
     from fs_keras._progress import progress
-    from fs_keras.cli._inputs import load_portfolio
+    from fs_keras.cli._inputs import load_portfolio, share_target
     from fs_keras.cli._set_flag import apply_settings
     from fs_keras.models.core._catalogue import make_model
 
     estimator = make_model(model).set_params(random_state=seed)
     apply_settings({model: estimator}, settings)
+    share_target(reading, [estimator])
     refuse_overwriting(check_writable(out), data, reading.get("claims"))
     book = load_portfolio(data, reading, out.with_name(f"{out.stem}.invalid_rows.csv"))
     with progress(f"Fitting {model}"):
-        estimator.fit(book).save(out)
+        (fsk.ByPeril(estimator) if book.perils and by_peril else estimator).fit(book).save(out)
     print(f"The {model} model is in {out}", file=sys.stderr)
 
 
@@ -130,7 +143,7 @@ def predict(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Add expected_count, expected_severity and expected_cost to a file's rows."""
+    """Add expected_count, expected_severity and expected_cost, or those the model has, to rows."""
     from fs_keras.cli._inputs import open_model
     from fs_keras.cli._outputs import write_prices
 
@@ -182,6 +195,7 @@ def explain(
     data: o.DataFile,
     out: o.TableOut = None,
     target: Annotated[str | None, Option(help="count, severity, or by default cost.")] = None,
+    peril: Annotated[str | None, Option(help="One peril. The default is their total.")] = None,
     background: Annotated[
         Path | None, Option(help="The policies to compare with. The default is DATA.")
     ] = None,
@@ -197,7 +211,7 @@ def explain(
 
     if out is not None:
         refuse_overwriting(check_writable(out), model, data, background)
-    rows = explained_rows(open_model(model, strict), data, background, target, seed, reading)
+    rows = explained_rows(open_model(model, strict), data, background, target, peril, seed, reading)
     write_table([rows], out)
 
 
@@ -253,6 +267,10 @@ def export(
             print(check := fsk.verify_export(out, estimator, policies))
         if not check:
             raise Exit(_ALERT_STATUS)
+
+
+def _can_fit(model: Any, target: str | None) -> bool:
+    return target is None or (model._fits_amounts_alone and not model.dependent)
 
 
 @contextmanager

@@ -1,38 +1,38 @@
 """From a command's options to a portfolio and a cluster."""
 
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fs_keras._read_options import Reading
+from fs_keras._read_options import OUTCOMES, Reading
 from fs_keras._warnings import deferred_warnings
 from fs_keras.datasets import _BY_NAME
 from fs_keras.files import read_portfolio
 from fs_keras.files.policies._conditions import as_conditions
 from fs_keras.files.tables._cells import name_key
 from fs_keras.files.tables._table_file import TableFile
-from fs_keras.models import FrequencySeverityModel, load_model
-from fs_keras.models.core._base import fitted
+from fs_keras.models import load_model
+from fs_keras.models.core._pricing_model import PricingModel, priced
 from fs_keras.models.saving._model_file import is_model_file
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._summary import describe_features
-from fs_keras.report._text_table import reconciliation_table
+from fs_keras.report._text_table import perils_table, reconciliation_table
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _ROLES = ("premium", "group", "period")
-_OUTCOMES = ("count", "amount", "average", "claim_id", "claim_date", "where")
 
 
 def load_portfolio(
     data: str,
     given: dict[str, Any],
     invalid_rows: Path,
-    models: Sequence[FrequencySeverityModel] = (),
+    models: Sequence[PricingModel] = (),
 ) -> Portfolio:
     """Load a built-in data set or read a file, as for these `models`, and say what was read."""
     drop_invalid = invalid_rows if given.pop("drop_invalid", False) else None
@@ -49,13 +49,26 @@ def load_portfolio(
     return book
 
 
-def _as_at_fit(
-    given: dict[str, Any], models: Sequence[FrequencySeverityModel], path: str
-) -> dict[str, Any]:
+def share_target(reading: dict[str, Any], models: Collection[Any]) -> None:
+    """Give --target to the models, and tell the reader of a file without counts what they fit."""
+    if (target := reading.pop("target", None)) is not None:
+        for model in models:
+            if model.target not in (None, target):
+                raise ValueError(f"--target {target} differs from --set target={model.target}.")
+            model.set_params(target=target)
+    has_counts = reading.keys() & {"count", "claims"} or any(
+        re.search("=.+:", text) for text in reading.get("perils", ())
+    )
+    is_alone = reading.keys() & {"amount", "perils"} and not has_counts
+    if is_alone and len(targets := {model.target for model in models} - {None}) == 1:
+        reading["target"] = targets.pop()
+
+
+def _as_at_fit(given: dict[str, Any], models: Sequence[PricingModel], path: str) -> dict[str, Any]:
     """Fill in what the flags leave out from how the first model's own file was read."""
     if not models:
         return given
-    earlier, fit = models[0].reading_, fitted(models[0])
+    earlier, fit = models[0].reading_, priced(models[0])
     had_claims = bool(fit.source and fit.source.reading and fit.source.reading.has_claim_file)
     if had_claims and not given.keys() & {"claims", "count"}:
         raise ValueError("The model was fitted with a claim file. Name this book's with --claims.")
@@ -63,12 +76,15 @@ def _as_at_fit(
     dropped = {"exposure_unit"} if is_new_exposure else set()
     dropped |= {"exposure", "exposure_unit"} if "end" in given else set()
     dropped |= {"amount", "average"} if given.keys() & {"amount", "average"} else set()
-    dropped |= set(_OUTCOMES) if had_claims != ("claims" in given) else set()
+    dropped |= set(OUTCOMES) - {"covered"} if had_claims != ("claims" in given) else set()
+    dropped |= {"target", "perils"} if given.keys() & {"count", "claims"} else set()
+    dropped |= {"count", "amount", "average"} if "perils" in given else set()
     earlier = {name: value for name, value in earlier.items() if name not in dropped}
     chosen = [test.column for test in as_conditions(given.get("where"))]
     lasting = [str(test) for test in as_conditions(earlier.get("where")) if not test.is_on(chosen)]
-    features = [feature for model in models for feature in fitted(model).features]
-    if controls := [f for f in fit.trained_features if f.name in fit.roles.controls]:
+    features = [feature for model in models for feature in priced(model).features]
+    trained = [feature for member in fit.members.values() for feature in member.trained_features]
+    if controls := [feature for feature in trained if feature.name in fit.roles.controls]:
         with deferred_warnings():  # the real reading gives them
             file = TableFile(path, fit.names, **Reading(**given).form)
             headings = {*map(name_key, [*next(file.chunks()), *earlier.get("age", ())])}
@@ -82,15 +98,20 @@ def _as_at_fit(
     return earlier | needed | given | {"where": lasting + given.get("where", [])}
 
 
-def open_model(path: Path, strict: bool = False) -> FrequencySeverityModel:
+def open_model(path: Path, strict: bool = False) -> Any:
     """Read a model file, or a tariff's workbook or long table."""
-    settings = {"unknown": "strict"} if strict else {}
-    if path.suffix.lower() not in (".xlsx", ".csv") or is_model_file(path):
-        return load_model(path).set_params(**settings)
+    is_tariff = path.suffix.lower() in (".xlsx", ".csv") and not is_model_file(path)
+    model = _open_tariff(path) if is_tariff else load_model(path)
+    for member in getattr(model, "estimators_", {"": model}).values() if strict else ():
+        member.set_params(unknown="strict")
+    return model
+
+
+def _open_tariff(path: Path) -> PricingModel:
     from fs_keras.export import read_tariff
 
     try:
-        return read_tariff(path).set_params(**settings)
+        return read_tariff(path)
     except ValueError as error:
         message = f"'{path}' is not an fs_keras model file or a sound tariff. {error}"
         raise ValueError(message) from error
@@ -106,14 +127,11 @@ def connect(address: str) -> "Client":
 
 
 def _summary(book: Portfolio) -> str:
-    cost = f" costing {book.y['amount'].sum():,.0f}" if "amount" in book.y else ""
-    totals = (
-        f"{book.name}: {len(book):,} rows, {book.y['count'].sum():,} claims{cost}, "
-        f"{book.exposure.sum():,.1f} years of exposure"
-    )
+    totals = f"{book.name}: {book._totals('rows', 1, with_cost=True)}"
     features = describe_features(book.X)
     width = max((len(name) for name, *_ in features), default=0)
     lines = [totals, *(f"  {n:<{width}}  {kind}  {values}" for n, kind, values in features), ""]
+    lines += [str(perils_table(book)), ""] if book.perils else []
     if book.reconciliation is not None:
         lines += [str(reconciliation_table(book.reconciliation)), book.notes[0], ""]
     return "\n".join(lines)

@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._read_options import Reading
+from fs_keras._warnings import deferred_warnings
 from fs_keras.datasets import _BY_NAME
+from fs_keras.export._sql import price_column
 from fs_keras.files.policies._renewals import Renewals
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
-from fs_keras.models import FrequencySeverityModel
-from fs_keras.models.core._base import fitted
+from fs_keras.models import ByPeril
+from fs_keras.models.core._pricing_model import PricingModel, priced
 
 
 def write_prices(
-    model: FrequencySeverityModel,
+    model: PricingModel,
     path: Path,
     out: Path | None,
     exposure: str | None,
@@ -27,26 +29,31 @@ def write_prices(
     keeps_form: bool,
 ) -> None:
     """Price the file a chunk at a time, so that memory does not grow with it."""
-    fit, file = fitted(model), _open(model, path, form)
+    fit, file = priced(model), _open(model, path, form)
     chunks = file.chunks()
     first = next(chunks)
     renewals = Renewals.of(file, first, fit.features, _reading(model), exposure, unit)
 
-    def priced(cells: pd.DataFrame) -> pd.DataFrame:
-        prices = fit.prices(*renewals.read(cells))
-        return _beside(cells, prices.add_prefix("expected_").set_axis(cells.index))
+    def with_prices(cells: pd.DataFrame) -> pd.DataFrame:
+        prices = fit.prices(*(policies := renewals.read(cells))).rename(columns=price_column)
+        if isinstance(model, ByPeril):
+            with deferred_warnings():  # the total has given them
+                for peril, column in model.predict_perils(*policies).items():
+                    prices[price_column(fit.measures[-1], peril)] = column.to_numpy()
+        return _beside(cells, prices.set_axis(cells.index))
 
-    tables = chain([priced(first)], map(priced, chunks))
+    tables = chain([with_prices(first)], map(with_prices, chunks))
     # A file of whole numbers shows no mark, and semicolons usually go with a comma.
     mark = file.numbers.mark or file.numbers.usual or ("," if file.separator == ";" else ".")
     write_table(tables, out, *((file.separator, mark) if keeps_form else ()))
 
 
 def explained_rows(
-    model: FrequencySeverityModel,
+    model: Any,
     path: Path,
     background: Path | None,
     target: str | None,
+    peril: str | None,
     seed: int,
     form: dict[str, Any],
 ) -> pd.DataFrame:
@@ -55,7 +62,7 @@ def explained_rows(
 
     cells, X = _read(model, path, form)
     others = None if background is None else _read(model, background, form)[1]
-    explanation = explain(model, X, target, others, random_state=seed)
+    explanation = explain(model, X, target, others, peril=peril, random_state=seed)
     values = pd.DataFrame(explanation.values, cells.index, explanation.feature_names)
     print("Typical effect on the prediction:", file=sys.stderr)
     for name, size in values.abs().mean().sort_values(ascending=False).items():
@@ -65,7 +72,7 @@ def explained_rows(
     return _beside(cells, added.assign(predicted=added.prod(axis=1)))
 
 
-def policies_in(model: FrequencySeverityModel, data: str, form: dict[str, Any]) -> pd.DataFrame:
+def policies_in(model: PricingModel, data: str, form: dict[str, Any]) -> pd.DataFrame:
     """Return the features in a file, or in a built-in data set."""
     if data.lower() in _BY_NAME and not Path(data).is_file():
         return _BY_NAME[data.lower()]().X
@@ -73,22 +80,22 @@ def policies_in(model: FrequencySeverityModel, data: str, form: dict[str, Any]) 
 
 
 def _read(
-    model: FrequencySeverityModel, path: Path, form: dict[str, Any]
+    model: PricingModel, path: Path, form: dict[str, Any]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a file's cells, and the features in them."""
     cells = (file := _open(model, path, form)).read()
-    renewals = Renewals.of(file, cells, fitted(model).features, _reading(model), "1")
+    renewals = Renewals.of(file, cells, priced(model).features, _reading(model), "1")
     return cells, renewals.read(cells)[0]
 
 
-def _reading(model: FrequencySeverityModel) -> Reading:
-    fit = fitted(model)
+def _reading(model: PricingModel) -> Reading:
+    fit = priced(model)
     return (fit.source and fit.source.reading) or Reading(exposure=fit.exposure_name)
 
 
-def _open(model: FrequencySeverityModel, path: Path, form: dict[str, Any]) -> TableFile:
+def _open(model: PricingModel, path: Path, form: dict[str, Any]) -> TableFile:
     earlier = _reading(model)
-    expected = [*fitted(model).names, *earlier.age.values()]
+    expected = [*priced(model).names, *earlier.age.values()]
     return TableFile(path, expected, earlier=earlier, **form)
 
 

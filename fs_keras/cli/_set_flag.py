@@ -1,15 +1,11 @@
 """From the names and --set options of a command to models."""
 
 import ast
-from typing import TYPE_CHECKING
 
 from fs_keras._warnings import SettingWarning, warn
 from fs_keras.cli._options import split_names
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._catalogue import MODELS, check_settings, make_model
-
-if TYPE_CHECKING:
-    pass
 
 
 def make_models(names: str, settings: list[str] | None) -> dict[str, FrequencySeverityModel]:

@@ -11,23 +11,28 @@ import pandas as pd
 from scipy import special, stats
 
 from fs_keras.comparison._priced_book import PricedBook, by_feature
-from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.core._fitted import Priced
 from fs_keras.portfolio._bands import level_totals, numbered
 from fs_keras.portfolio._schema import Factor
 
 WHOLE_BOOK = "(all)"
 _COLUMNS = ["feature", "band", "measure", "before", "now", "p_value"]
-_FALSE_ALARMS = 0.05
+FALSE_ALARMS = 0.05
 # Fewer effective claims than this are too skewed for the test.
 _FEWEST_CLAIMS = 10
 # Every large book's mix changes beyond noise. Below this stability index it does not matter.
 _NOTABLE_MIX = 0.05
 
 
-def mix_and_alerts(priced: PricedBook, fit: Fitted) -> tuple[pd.DataFrame, pd.DataFrame]:
+def mix_and_alerts(priced: PricedBook, fit: Priced) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return each band's share of the exposure then and now, and what drifted."""
     seen, baseline = priced.observed, fit.baseline
-    if baseline and baseline.overall.eval("severity_expected < count_actual").all():
+    trained = (
+        baseline.overall
+        if baseline
+        else pd.DataFrame({"count_actual": [0], "severity_expected": [0]})
+    )
+    if "count_actual" in trained and (trained.severity_expected < trained.count_actual - 0.5).all():
         paid = seen.average > 0  # up to format 2, the training record left out nil claims
         per_claim = ("claimed", "average", "mean_claim")
         seen = replace(seen, **{name: getattr(seen, name)[paid] for name in per_claim})
@@ -36,11 +41,15 @@ def mix_and_alerts(priced: PricedBook, fit: Fitted) -> tuple[pd.DataFrame, pd.Da
     earlier = _as_expected(overall) if baseline is None else baseline.overall
     known = {b.name: baseline.tallies[j] for j, b in enumerate(baseline.bands)} if baseline else {}
     by_level = (baseline and baseline.level_exposure) or {}
-    # Uncapped severities cannot be tested, and only training can say what a cap takes off.
-    measures = ["count"] + ["severity"] * bool(baseline and seen.average.any())
+    # Uncapped money cannot be tested, and only training can say what a cap takes off.
+    measures = [str(seen.measure)] * (f"{seen.measure}_actual" in trained)
+    measures += ["severity"] * bool(baseline and seen.average.any())
     noise = {name: _dispersion(overall, earlier, name).iloc[0] for name in measures}
-    noise["count"] = max(noise["count"], 1)
-    tests = [
+    noise |= {"count": max(noise["count"], 1)} if "count" in noise else {}
+    tests = [pd.DataFrame(columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[3:], float))] * (
+        not measures
+    )
+    tests += [
         _moved(overall, earlier, name, noise[name]).assign(feature=WHOLE_BOOK, band=WHOLE_BOOK)
         for name in measures
     ]
@@ -67,7 +76,7 @@ def mix_and_alerts(priced: PricedBook, fit: Fitted) -> tuple[pd.DataFrame, pd.Da
             tests.append(test.assign(feature=bands.name))
     table = pd.concat(tests, ignore_index=True).dropna(subset="p_value")[_COLUMNS]
     table["p_value"] = np.minimum(table.p_value * len(table), 1)
-    alerts = table[table.p_value < _FALSE_ALARMS].sort_values("p_value", kind="stable")
+    alerts = table[table.p_value < FALSE_ALARMS].sort_values("p_value", kind="stable")
     return by_feature(mixes), alerts.reset_index(drop=True)
 
 
@@ -91,7 +100,7 @@ def _moved(
     due = (a + b) * level * e / (level * e + f)
     dispersion = np.maximum(_dispersion(now, before, name), noise)
     deviance = 2 * (special.kl_div(a, due) + special.kl_div(b, a + b - due)) / dispersion
-    size = np.minimum(due, a + b - due) / dispersion if name == "count" else np.minimum(e, f) / 3
+    size = np.minimum(due, a + b - due) / dispersion if name != "severity" else np.minimum(e, f) / 3
     p_value = np.where(size >= _FEWEST_CLAIMS, stats.chi2.sf(deviance, 1), np.nan)
     return pd.DataFrame({"measure": name, "before": b / f, "now": a / e, "p_value": p_value})
 

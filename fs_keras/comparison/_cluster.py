@@ -1,11 +1,8 @@
 """Running a comparison's tasks on Dask."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fs_keras.comparison._runs import Run, run_task
-
-if TYPE_CHECKING:
-    pass
 
 
 class _Shipment:

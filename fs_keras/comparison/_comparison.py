@@ -80,12 +80,13 @@ def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: i
     finished = {name: model_runs for name, model_runs in by_name.items() if name not in errors}
     test = portfolio.take(split.fold_of_row >= 0)
     unscored = split.fold_of_row < 0
-    caps = cappings(portfolio.y[unscored] if unscored.any() else portfolio.y)
+    caps = cappings(portfolio.take(unscored) if unscored.any() else portfolio)
     first_seed = {name: out_of_sample(model_runs)[0] for name, model_runs in finished.items()}
     predictions = {name: table.set_axis(test.X.index) for name, table in first_seed.items()}
     target = "cost" if any("cost" in table for table in predictions.values()) else "count"
+    target = portfolio.target or target
     prices = {name: table[target] for name, table in predictions.items() if target in table}
-    losses = caps["cost"](test.y.amount.to_numpy()) if target == "cost" else test.y["count"]
+    losses = test.y["count"] if target == "count" else caps[target](test.y.amount.to_numpy())
     warnings = {
         name: list(dict.fromkeys(message for run in model_runs for message in run.warnings))
         for name, model_runs in by_name.items()

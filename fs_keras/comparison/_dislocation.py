@@ -121,7 +121,10 @@ def largest_moves(priced: PricedBook, prices: pd.DataFrame, effects: pd.DataFram
 
 def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> pd.DataFrame:
     """Score capped prices by their gain in deviance over the current price, at the same level."""
-    power, level = COST_POWER if "cost" in priced.measures else 1, priced.loss.sum() / new.sum()
+    power, level = (
+        1 if list(priced.measures) == ["count"] else COST_POWER,
+        priced.loss.sum() / new.sum(),
+    )
 
     def losses(prices: Array) -> Array:
         return unit_deviance(priced.capped, level * prices, power)

@@ -36,7 +36,8 @@ def compare(
     Args:
         models: Estimators by name, or command-line names such as ["glm", "gbm"]. They are cloned.
             Any object with `fit(X, y, exposure)` and `predict_count(X, exposure)` can join, and is
-            scored on costs too if it has `predict_severity(X)`.
+            scored on costs too if it has `predict_severity(X)`. On a portfolio of amounts alone,
+            it needs `predict(X, exposure)`. Each model is scored on what it predicts.
         portfolio: The data. Its groups stay together. Its premium is a rival for the cost, once
             scaled to the training claims.
         folds: Cross-validate in this many folds, so that every policy is scored once.
@@ -59,9 +60,10 @@ def compare(
         names = [models] if isinstance(models, str) else models
         models = {name: make_model(name) for name in names}
     for name, model in models.items():
-        if not (hasattr(model, "fit") and hasattr(model, "predict_count")):
+        method = "predict" if portfolio.target else "predict_count"
+        if not (hasattr(model, "fit") and hasattr(model, method)):
             raise TypeError(
-                f"The model '{name}' needs the methods `fit` and `predict_count`. "
+                f"The model '{name}' needs the methods `fit` and `{method}`. "
                 "For a Keras network, use fsk.KerasModel."
             )
     if not models:
@@ -76,7 +78,7 @@ def compare(
         for repeat in range(seeds)
         for fold in range(split.folds)
     ]
-    if portfolio.premium is not None and "amount" in portfolio.y and PREMIUM not in models:
+    if portfolio.premium is not None and "cost" in portfolio._measures and PREMIUM not in models:
         tasks += [Task(PREMIUM, CurrentPremium(), fold, 0, 0) for fold in range(split.folds)]
     if client is None:
         runs = _run_here(tasks, portfolio, split)

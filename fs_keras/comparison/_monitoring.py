@@ -7,7 +7,7 @@ from sklearn.isotonic import IsotonicRegression
 from fs_keras._common import Array
 from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._priced_book import PricedBook
-from fs_keras.metrics._errors import COST_POWER, unit_deviance
+from fs_keras.metrics._errors import COST_POWER, average_claims, unit_deviance
 
 
 def experience(priced: PricedBook, band: Array, labels: list[str]) -> pd.DataFrame:
@@ -31,16 +31,18 @@ def experience(priced: PricedBook, band: Array, labels: list[str]) -> pd.DataFra
 
 
 def score_parts(priced: PricedBook) -> pd.DataFrame:
-    """Split the mean deviance per year into uncertainty - discrimination + miscalibration.
+    """Split the mean deviance into uncertainty - discrimination + miscalibration.
 
     The recalibrated price is the isotonic regression of the outcome on the model's price.
     """
     years = priced.observed.exposure
     powers, rows = {"count": 1.0, "cost": COST_POWER}, {}
+    powers |= {"severity": 2.0} if len(priced.measures) == 1 else {}
     for name, (actual, expected) in priced.measures.items():
         if (power := powers.get(name)) is None or not actual.any():
             continue
-        rate, price = actual / years, expected / years
+        rate = average_claims(actual, years) if name == "severity" else actual / years
+        price = expected / years
         best = IsotonicRegression().fit_transform(price, rate, sample_weight=years)
         flat = np.full(len(rate), actual.sum() / years.sum())
         score, recalibrated, uncertainty = (

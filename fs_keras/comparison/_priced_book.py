@@ -9,11 +9,10 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras.comparison._actual_expected import band_experience
 from fs_keras.comparison._large_losses import Capping
-from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.core._fitted import Priced
 from fs_keras.models.fitting._baseline import ActualAndExpected
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import FeatureBands
-from fs_keras.portfolio._portfolio import group_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +20,7 @@ class PricedBook:
     """Policies with exposure, and what a model expects of them.
 
     Attributes:
-        price: What the model charges: the cost, or the count where it knows no costs.
+        price: What the model charges: the cost, or else the count or the claims at their severity.
         loss: The amount, or the count where the book or the model has none.
         measures: The actual, with large claims capped, and the expected. The expected takes each
             control at the policy's own value, as training did, and severity given the count.
@@ -39,27 +38,30 @@ class PricedBook:
     banded: list[tuple[FeatureBands, Array]]
 
     @classmethod
-    def of(cls, fit: Fitted, book: Portfolio) -> "PricedBook":
-        exposure, count = book.exposure.to_numpy(), book.y["count"].to_numpy(float)
-        logs = fit.pricing.log_means(fit.encode(book))
-        price = fit.pricing.price(fit.measures[-1], logs, exposure)
-        logs = fit.expected_logs(book) if fit.roles.controls else logs
-        amount = book.y.amount.to_numpy() if "amount" in book.y and "cost" in fit.measures else None
-        group = group_codes(book.group, len(book))
-        observed = ActualAndExpected.of(fit.pricing, logs, exposure, count, amount, group)
+    def of(cls, fit: Priced, book: Portfolio) -> "PricedBook":
+        pricing, held = fit.pricing, fit.logs(book)
+        logs = fit.expected_logs(book) if fit.roles.controls else held
+        observed = ActualAndExpected.of_book(pricing, logs, book)
+        exposure, count = observed.exposure, observed.count
+        price = pricing.price(fit.measures[-1], held, exposure)
+        price = price * count if fit.target == "severity" else price
+        known = [name for name in fit.measures if name in book._measures]
+        amount = None if known == ["count"] else book.y.amount.to_numpy()
         capping = Capping(np.inf, 1.0) if amount is None else Capping.of(amount)
-        measures = {"count": (count, observed.expected)}
-        if amount is not None:
-            given = count * fit.pricing.price("severity", logs, exposure, np.maximum(count, 1))
-            measures["severity"] = capping(amount), given
-            measures["cost"] = capping(amount), fit.pricing.price("cost", logs, exposure)
-        known = {bands.name: bands for bands in (fit.baseline.bands if fit.baseline else [])}
+        measures = {"count": (count, observed.expected)} if "count" in known else {}
+        for name in (name for name in known if name != "count"):
+            expected = pricing.price(name, logs, exposure, np.maximum(count, 1))
+            measures[name] = (
+                capping(np.asarray(amount)),
+                expected * (count if name == "severity" else 1),
+            )
+        banding = {bands.name: bands for bands in (fit.baseline.bands if fit.baseline else [])}
         features = [
-            f for f in fit.features if f.name in known or f.name not in fit.roles.offset_columns
+            f for f in fit.features if f.name in banding or f.name not in fit.roles.offset_columns
         ]
         values, banded = {f.name: f.encode(fit.frame(book)[f.name]) for f in features}, []
         for feature, column in zip(features, values.values(), strict=True):
-            bands = known.get(feature.name) or FeatureBands.of(feature, column, exposure)
+            bands = banding.get(feature.name) or FeatureBands.of(feature, column, exposure)
             banded.append((bands.holding(column), bands.place(column)))
         loss = count if amount is None else amount
         return cls(book, observed, price, loss, capping, measures, values, banded)

@@ -6,18 +6,21 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._atomic import PathLike
-from fs_keras._common import Array, check_number, listed
-from fs_keras._warnings import warn, warning_once
-from fs_keras.comparison._alerts import WHOLE_BOOK, mix_and_alerts
+from fs_keras._common import Array, check_number, counted, listed
+from fs_keras._warnings import deferred_warnings, warn, warning_once
+from fs_keras.comparison._alerts import FALSE_ALARMS, WHOLE_BOOK, mix_and_alerts
 from fs_keras.comparison._dislocation import against_current
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.comparison._monitoring import experience, score_parts
 from fs_keras.comparison._priced_book import PricedBook, by_feature
-from fs_keras.models import FrequencySeverityModel
-from fs_keras.models.core._base import fitted
-from fs_keras.models.core._fitted import Fitted
+from fs_keras.comparison._trends import by_exposure, overpricing_of_largest, trends
+from fs_keras.models import ByPeril
+from fs_keras.models.core._fitted import Priced
+from fs_keras.models.core._pricing_model import PricingModel, priced
+from fs_keras.models.fitting._baseline import ActualAndExpected, Baseline
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import MOST_LEVELS
+from fs_keras.portfolio._units import one_unit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,7 +28,7 @@ class Review:
     """What `review` found. Printing it gives the answers in words.
 
     Money is capped at the book's 99th percentile and loaded back, unless a column says "uncapped".
-    The frames from `gini` on are empty where there is no current price.
+    The frames from `gini` to `prices` are empty where there is no current price.
 
     Attributes:
         current: What the model is held against: "premium", "other model" or None.
@@ -40,9 +43,16 @@ class Review:
         drivers: Each feature's share of those changes.
         caps: What each cap on changes keeps of the gain in deviance.
         prices: Each policy's current, new and capped price.
+        trends: The yearly change in frequency, severity and cost, net of the change in mix, with
+            95% intervals. It needs a `period`, and is empty otherwise.
+        by_exposure: Actual over expected in bands of exposure.
+        overpricing: Where claims are far from proportional to exposure: an exposure, and the share
+            by which policies with at least that much are overpriced against the whole book.
+        by_peril, perils: For a `ByPeril`, each peril's `totals`, and its whole review. The `alerts`
+            then have a column `peril`.
     """
 
-    model: FrequencySeverityModel
+    model: PricingModel
     portfolio: Portfolio
     current: str | None
     cap: float
@@ -61,6 +71,11 @@ class Review:
     drivers: pd.DataFrame = field(default_factory=pd.DataFrame)
     caps: pd.DataFrame = field(default_factory=pd.DataFrame)
     prices: pd.DataFrame = field(default_factory=pd.DataFrame)
+    trends: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_exposure: pd.DataFrame = field(default_factory=pd.DataFrame)
+    overpricing: tuple[float, float] | None = None
+    by_peril: pd.DataFrame = field(default_factory=pd.DataFrame)
+    perils: dict[str, "Review"] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         from fs_keras.report._answers import review_text
@@ -75,10 +90,10 @@ class Review:
 
 
 def review(
-    model: FrequencySeverityModel,
+    model: PricingModel,
     portfolio: Portfolio,
     *,
-    against: FrequencySeverityModel | None = None,
+    against: PricingModel | None = None,
     cap: float = 0.15,
 ) -> Review:
     """Ask if a model beats what is charged, who would pay more, and whether it still holds.
@@ -98,64 +113,143 @@ def review(
     if not isinstance(portfolio, Portfolio):
         raise TypeError("`portfolio` must be a Portfolio. Make one with Portfolio(X, y, exposure).")
     check_number("cap", cap, "(0, 1)")
-    fit = fitted(model)
+    fit = priced(model)
     if fit.roles.exposure in portfolio.X and portfolio._stated_exposure is None:
         portfolio = replace(portfolio, exposure=portfolio.X[fit.roles.exposure])
-    book = portfolio.take(portfolio.exposure.to_numpy() > 0)
-    if not book.y["count"].any():
+    if not portfolio._claim_counts.any():
         raise ValueError(
             f"There is nothing to review: none of the {len(portfolio):,} rows has a claim."
         )
-    with warning_once() as given:
-        priced = PricedBook.of(fit, book)
-        rivals = _rivals(fit, book, against)
-        _warn_of_the_basis(fit, priced, bool(rivals))
+    if fit.measures[-1] not in portfolio._measures and (fit.target or portfolio.target):
+        raise ValueError(
+            f"The model predicts the {fit.measures[-1]}, but the portfolio shows only the "
+            f"{' and '.join(portfolio._measures)}. Read it as the training data was read."
+        )
+    result = _review(model, portfolio, against, cap)
+    return _with_perils(result, model) if isinstance(model, ByPeril) else result
 
-    mix, alerts = mix_and_alerts(priced, fit)
-    by_factor = {bands.name: experience(priced, at, bands.labels) for bands, at in priced.banded}
+
+def _review(
+    model: PricingModel, portfolio: Portfolio, against: PricingModel | None, cap: float
+) -> Review:
+    fit = priced(model)
+    is_priced = np.any([*fit.holders(fit.frame(portfolio)).values()], axis=0)
+    has_size = (
+        portfolio._claim_counts if fit.target == "severity" else portfolio.exposure.to_numpy()
+    )
+    book = portfolio.take(is_priced & (has_size > 0))
+    with warning_once() as given:
+        if unpriced := int(np.sum(~is_priced & (has_size > 0))):
+            warn(f"The review leaves out {counted(unpriced, 'row')} without any cover.")
+        seen = PricedBook.of(fit, book)
+        rivals = _rivals(fit, book, against)
+        _warn_of_the_basis(fit, seen, bool(rivals))
+
+    mix, alerts = mix_and_alerts(seen, fit)
+    by_factor = {bands.name: experience(seen, at, bands.labels) for bands, at in seen.banded}
     return Review(
         model,
         portfolio,
         next(iter(rivals), None),
         cap,
-        priced.capping,
+        seen.capping,
         list(map(str, given.values())),
-        totals=experience(priced, np.zeros(len(book), int), [WHOLE_BOOK]).droplevel("band"),
+        totals=experience(seen, np.zeros(len(book), int), [WHOLE_BOOK]).droplevel("band"),
         by_factor=by_feature(by_factor),
         mix=mix,
-        score=score_parts(priced),
+        score=score_parts(seen),
         alerts=alerts,
-        **(against_current(priced, rivals, cap) if rivals else {}),
+        trends=trends(seen, fit),
+        by_exposure=by_exposure(seen),
+        overpricing=overpricing_of_largest(seen),
+        **(against_current(seen, rivals, cap) if rivals else {}),
     )
 
 
-def _rivals(
-    fit: Fitted, book: Portfolio, against: FrequencySeverityModel | None
-) -> dict[str, Array]:
+def _with_perils(total: Review, model: ByPeril) -> Review:
+    """Review each peril too. The alerts of all share one allowance for false alarms."""
+    book, covers = total.portfolio, priced(model).covers
+    if not book.perils:
+        return total
+    nothing = dict.fromkeys(model.estimators_, 0 * next(iter(book.perils.values())))
+    factors = book.count_factors
+    factors = (
+        None
+        if factors is None
+        else factors.reindex(columns=[*dict.fromkeys([*factors, *nothing])], fill_value=1.0)
+    )
+    book = replace(
+        book,
+        perils=nothing | book.perils,
+        covered={**(book.covered or {}), **covers},
+        count_factors=factors,
+    )
+    with deferred_warnings():  # the review of the total has given them
+        perils = {
+            name: _review(estimator, holders, None, total.cap)
+            for name, estimator in model.estimators_.items()
+            if (holders := book.peril(name)).exposure.any()
+        }
+    if new := [n for n, y in (book.perils or {}).items() if n not in nothing and y.any(axis=None)]:
+        total.warnings.append(
+            f"The model has no price for {listed(new)}, whose claims are in the total."
+        )
+        warn(total.warnings[-1])
+    alerts = pd.concat(
+        {WHOLE_BOOK: total.alerts} | {n: r.alerts for n, r in perils.items()}, names=["peril"]
+    )
+    alerts = alerts.assign(p_value=alerts.p_value * (1 + len(perils))).reset_index("peril")
+    alerts = alerts[alerts.p_value < FALSE_ALARMS].sort_values("p_value", kind="stable")
+    by_peril = pd.concat({n: r.totals for n, r in perils.items()}, names=["peril"])
+    return replace(total, perils=perils, by_peril=by_peril, alerts=alerts.reset_index(drop=True))
+
+
+def _rivals(fit: Priced, book: Portfolio, against: PricingModel | None) -> dict[str, Array]:
     rivals = {}
     if against is not None:
-        if fitted(against).measures[-1] != fit.measures[-1]:
-            raise ValueError("One model prices costs and the other only counts. Fit both alike.")
-        rivals["other model"] = against.predict(book.X, book.exposure)
-    return rivals if book.premium is None else rivals | {"premium": book.premium.to_numpy()}
+        if (theirs := priced(against).measures[-1]) != (ours := fit.measures[-1]):
+            raise ValueError(
+                f"One model prices the {ours} and the other the {theirs}. Fit both alike."
+            )
+        rivals["other model"] = against.predict(book.X, book.exposure) * (
+            book._claim_counts if ours == "severity" else 1
+        )
+    return (
+        rivals
+        if book.premium is None or fit.target == "severity"
+        else rivals | {"premium": book.premium.to_numpy()}
+    )
 
 
-def _warn_of_the_basis(fit: Fitted, priced: PricedBook, has_rival: bool) -> None:
-    seen = priced.observed
-    if fit.exposure_name and priced.book._stated_exposure is None:
-        warn("The model was fitted with exposure, but this book has none: each row is a year.")
+def _is_training(baseline: Baseline, seen: ActualAndExpected) -> bool:
+    columns = ["exposure", f"{seen.measure or 'severity'}_actual"]
+    return np.allclose(baseline.overall[columns], seen.overall(baseline.cap)[columns])
+
+
+def _warn_of_the_basis(fit: Priced, book: PricedBook, has_rival: bool) -> None:
+    seen = book.observed
+    if fit.exposure_name and book.book._stated_exposure is None:
+        warn(
+            "The model was fitted with exposure, but this book has none: each row is a "
+            f"{one_unit(fit.exposure_unit)}."
+        )
+    elif fit.source and book.book.exposure_unit != fit.exposure_unit:
+        warn(
+            f"The book's exposure is in {book.book.exposure_unit}, but the model's was in "
+            f"{fit.exposure_unit}."
+        )
     if fit.baseline is None:
         warn(
-            "The model keeps no record of its training, so the mix and severity are not tested, "
-            "and counts are held against the model as if it were exact. Refit it to test those."
+            "The model keeps no record of its training, so the mix and amounts are not tested, "
+            "and any counts are held against the model as if it were exact. Refit it to test those."
         )
-    elif np.allclose(
-        fit.baseline.overall[["exposure", "count_actual"]], [seen.exposure.sum(), seen.count.sum()]
-    ):
+    elif f"{seen.measure or 'severity'}_actual" not in fit.baseline.overall:
+        warn("The book has no counts, so only its mix is tested against the training data.")
+    elif _is_training(fit.baseline, seen):
         warn("These are the model's own training policies, which flatter it. Review later ones.")
     pooled = [f.name for f in fit.features if len(getattr(f, "levels", ())) > MOST_LEVELS]
     if pooled and fit.baseline and fit.baseline.level_exposure is None:
         warn(f"To test the mix among the smaller levels of {listed(pooled)}, refit the model.")
-    has_money = "cost" in fit.measures or priced.book.premium is not None
-    if has_rival and has_money and "cost" not in priced.measures:
+    has_money = "cost" in fit.measures or book.book.premium is not None
+    if has_rival and has_money and list(book.measures) == ["count"]:
         warn("The book or the model has no amounts, so prices are judged on claim counts alone.")

@@ -13,7 +13,8 @@ from sklearn.utils.validation import has_fit_parameter
 
 from fs_keras._warnings import PricingWarning
 from fs_keras.comparison._splits import Split
-from fs_keras.models.core._base import FrequencySeverityModel, fitted
+from fs_keras.models.core._fitted import Fitted, Priced
+from fs_keras.models.core._pricing_model import PricingModel, priced
 from fs_keras.models.neural._neural import NeuralModel
 from fs_keras.portfolio import Portfolio
 
@@ -79,32 +80,45 @@ def run_task(task: Task, portfolio: Portfolio, split: Split) -> Run:
 def _fit(model: BaseEstimator, train: Portfolio) -> None:
     if getattr(model.fit, "__module__", "").startswith("fs_keras."):
         model.fit(train)
-    elif train.group is not None and has_fit_parameter(model, "groups"):
-        model.fit(train.X, train.y, exposure=train.exposure, groups=train.group)
-    else:
-        model.fit(train.X, train.y, exposure=train.exposure)
+        return
+    takes_groups = train.group is not None and has_fit_parameter(model, "groups")
+    y, groups = (
+        train.y.amount if train.target else train.y,
+        {"groups": train.group} if takes_groups else {},
+    )
+    model.fit(train.X, y, exposure=train.exposure, **groups)
+
+
+def _is_plain(fit: Priced) -> bool:
+    """Whether the model's public methods give all that is scored."""
+    return isinstance(fit, Fitted) and not fit.roles.controls and fit.target is None
 
 
 def _predict(model: BaseEstimator, test: Portfolio) -> pd.DataFrame:
     if isinstance(model, CurrentPremium):
         table = pd.DataFrame({"cost": model.loss_ratio_ * test.premium.to_numpy()})
-    elif isinstance(model, FrequencySeverityModel) and (fit := fitted(model)).roles.controls:
-        fit.encode(test)  # for its warnings
-        logs, years = fit.expected_logs(test), test.exposure.to_numpy()
-        given = test.y["count"].clip(1).to_numpy()
+    elif isinstance(model, PricingModel) and not _is_plain(fit := priced(model)):
+        logs, years = fit.logs(test), test.exposure.to_numpy()
+        logs = fit.expected_logs(test) if fit.roles.controls else logs
+        given = np.maximum(test._claim_counts, 1)
         table = pd.DataFrame(
             {name: fit.pricing.price(name, logs, years, given) for name in fit.measures}
         )
+    elif test.target is not None:
+        table = pd.DataFrame({test.target: np.ravel(model.predict(test.X, test.exposure))})
     elif "amount" not in test.y or not hasattr(model, "predict_distribution"):
         table = pd.DataFrame({"count": np.ravel(model.predict_count(test.X, test.exposure))})
         if "amount" in test.y and hasattr(model, "predict_severity"):
             table["severity"] = np.ravel(model.predict_severity(test.X))
             table["cost"] = table["count"] * table.severity
     else:
-        cost, count = model.predict_distribution(test.X, test.exposure), test.y["count"].clip(1)
+        cost, count = (
+            model.predict_distribution(test.X, test.exposure),
+            np.maximum(test._claim_counts.round(), 1),
+        )
         table = pd.DataFrame({"count": cost.count_family.mean(cost.rate)})
         table = table.assign(severity=cost.severity(count), cost=cost.mean())
-    is_positive = (table > 0).all(axis=1) | (test.exposure.values == 0)
+    is_positive = (table > 0).all(axis=1) | ~test._is_at_risk
     usable = np.isfinite(table).all(axis=1) & is_positive
     if not usable.all():
         raise ValueError(f"{np.sum(~usable):,} predictions are zero or not finite.")

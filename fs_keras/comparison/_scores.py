@@ -45,7 +45,7 @@ def out_of_sample(runs: list[Run]) -> list[pd.DataFrame]:
 def leaderboard(
     runs: dict[str, list[Run]], errors: dict[str, str], test: Portfolio, caps: dict[str, Capping]
 ) -> pd.DataFrame:
-    """Return a row for each model, sorted by frequency deviance, with the failures last."""
+    """Return a row for each model, sorted by its first deviance, with the failures last."""
     predictions = {name: out_of_sample(model_runs) for name, model_runs in runs.items()}
     table: dict[str, dict[str, object]] = {name: {} for name in runs}
     for score_name, score in _scores(test).items():
@@ -66,29 +66,32 @@ def leaderboard(
             values = [getattr(run.model, f"{parameter}_", None) for run in model_runs]
             table[name][parameter] = np.mean(np.array(values, dtype=float))
         table[name] |= {"fit_seconds": np.mean([run.seconds for run in model_runs]), "error": None}
-    ranked = sorted(table.items(), key=lambda item: item[1].get("frequency_deviance", np.inf))  # type: ignore
+    order = [f"{name}_deviance" for name in ("frequency", "cost", "severity")]
+    ranked = sorted(table.items(), key=lambda item: [item[1].get(n, np.inf) for n in order])  # type: ignore
     rows = dict(ranked) | {name: {"error": error} for name, error in errors.items()}
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
 
 
-def cappings(y: pd.DataFrame) -> dict[str, Capping]:
+def cappings(book: Portfolio) -> dict[str, Capping]:
     """Return how the training outcomes cap the average claim, and a policy's total."""
-    if "amount" not in y:
+    if "amount" not in book.y:
         return {}
-    count, amount = y[y.amount > 0].to_numpy(float).T
-    return {"severity": Capping.of(amount / count, count), "cost": Capping.of(amount)}
+    paid = book.y.amount.to_numpy() > 0
+    count, amount = book._claim_counts[paid], book.y.amount.to_numpy()[paid]
+    caps = {"severity": Capping.of(amount / count, count), "cost": Capping.of(amount)}
+    return {name: capping for name, capping in caps.items() if name in book._measures}
 
 
 def _spread(by_seed: list[pd.DataFrame], test: Portfolio) -> dict[str, object]:
     if len(by_seed) < 2:
         return {}
-    prices = np.array([table.iloc[:, -1] for table in by_seed])[:, test.exposure.to_numpy() > 0]
+    prices = np.array([table.iloc[:, -1] for table in by_seed])[:, test._is_at_risk]
     ratio = prices.max(axis=0) / prices.min(axis=0)
     return {"price_spread": np.mean(ratio > 1.1), "largest_price_ratio": ratio.max()}
 
 
 def _scores(test: Portfolio) -> dict[str, _Score]:
-    count, everyone = test.y["count"].to_numpy(float), np.ones(len(test), bool)
+    count, everyone = test._claim_counts, np.ones(len(test), bool)
     scores = {"frequency": _Score(everyone, count, np.ones(len(test)), "count", 1, factor=100)}
     if "amount" in test.y:
         amount = test.y["amount"].to_numpy()
@@ -97,7 +100,7 @@ def _scores(test: Portfolio) -> dict[str, _Score]:
             average = average_claims(amount[claimed], count[claimed])
             scores["severity"] = _Score(claimed, average, count[claimed], "severity", 2)
         scores["cost"] = _Score(everyone, amount, np.ones(len(test)), "cost", COST_POWER)
-    return scores
+    return {name: score for name, score in scores.items() if score.prediction in test._measures}
 
 
 def _against_best(
@@ -125,9 +128,11 @@ def _against_best(
 
 
 def _price_columns(predictions: pd.DataFrame, test: Portfolio) -> dict[str, object]:
-    actual = test.y["amount" if "cost" in predictions else "count"]
-    expected = predictions.iloc[:, -1]
+    expected, size = predictions.iloc[:, -1], test.exposure.to_numpy()
+    actual = test.y["count" if expected.name == "count" else "amount"]
+    if expected.name == "severity":
+        expected = expected * (size := test._claim_counts)
     return {
         "actual_over_expected": actual_over_expected(actual, expected),
-        "gini": gini(actual, expected, test.exposure).index if actual.any() else np.nan,
+        "gini": gini(actual, expected, size).index if actual.any() else np.nan,
     }

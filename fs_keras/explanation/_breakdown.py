@@ -7,13 +7,13 @@ import pandas as pd
 
 from fs_keras._common import Seed, draw_seed, generator
 from fs_keras.explanation._explain import explain
-from fs_keras.models import FrequencySeverityModel
-from fs_keras.models.core._base import fitted
+from fs_keras.models import ByPeril, FrequencySeverityModel
 from fs_keras.models.core._fitted import Policies
+from fs_keras.models.core._pricing_model import priced
 
 
 def price_breakdown(
-    model: FrequencySeverityModel,
+    model: FrequencySeverityModel | ByPeril,
     policy: Policies,
     background: Policies,
     *,
@@ -27,7 +27,7 @@ def price_breakdown(
     × severity. The relativities are exp of `explain`'s values, with the largest effect first.
 
     Args:
-        model: An estimator that was fitted with amounts.
+        model: An estimator that was fitted with amounts. One with a `target` has only that column.
         policy: A table of one row, or a dict or Series of one policy's values.
         background: The policies to compare with.
         background_size: A larger background is sampled down to this many rows.
@@ -43,18 +43,22 @@ def price_breakdown(
         isinstance(policy, Mapping) and not any(map(np.ndim, policy.values()))
     ):
         policy = pd.DataFrame([dict(policy)])
-    if (rows := len(fitted(model).frame(policy))) != 1:
+    if (rows := len((fit := priced(model)).frame(policy))) != 1:
         raise ValueError(f"`policy` must be one row, but has {rows:,}. For several, use `explain`.")
     # Both parts must get the same sample, and a whole number gives `explain`'s own.
     seed = random_state if isinstance(random_state, int) else draw_seed(generator(random_state))
     columns = {}
-    for name, target in (("frequency", "count"), ("severity", "severity")):
+    parts = (
+        {fit.target: fit.target} if fit.target else {"frequency": "count", "severity": "severity"}
+    )
+    for name, target in parts.items():
         row = explain(
             model, policy, target, background, background_size=background_size, random_state=seed
         )[0]
         columns[name] = np.exp([row.base_values, *row.values, row.base_values + row.values.sum()])
     labels = ["Typical policy", *row.feature_names, "This policy"]
     table = pd.DataFrame({"value": ["", *row.data, ""], **columns}, labels)
-    table["cost"] = table.frequency * table.severity
-    size = np.abs(np.log(table[["frequency", "severity"]].to_numpy()[1:-1])).sum(axis=1)
+    if fit.target is None:
+        table["cost"] = table.frequency * table.severity
+    size = np.abs(np.log(table[list(parts)].to_numpy()[1:-1])).sum(axis=1)
     return table.iloc[[0, *(1 + np.argsort(-size, kind="stable")), -1]]

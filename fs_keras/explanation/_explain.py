@@ -9,16 +9,17 @@ from fs_keras._common import Array, Seed, check_choice, check_number, draw_seed,
 from fs_keras._progress import Advance, progress
 from fs_keras.explanation._coalitions import shapley_values
 from fs_keras.explanation._data import plottable
-from fs_keras.models import FrequencySeverityModel
-from fs_keras.models.core._base import fitted
+from fs_keras.explanation._perils import values_of_sum
+from fs_keras.models import ByPeril, FrequencySeverityModel
 from fs_keras.models.core._fitted import Fitted, Policies
+from fs_keras.models.core._pricing_model import priced
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._value_functions import (
     Solvable,
     ValueFunction,
     black_box,
     combine,
-    value_function_of,
+    function_of_part,
 )
 
 if TYPE_CHECKING:
@@ -26,11 +27,12 @@ if TYPE_CHECKING:
 
 
 def explain(
-    model: FrequencySeverityModel,
+    model: FrequencySeverityModel | ByPeril,
     X: Policies,
     target: str | None = None,
     background: Policies | None = None,
     *,
+    peril: str | None = None,
     scale: str = "log",
     interactions: bool = False,
     background_size: int = 100,
@@ -48,6 +50,8 @@ def explain(
         X: The policies to explain.
         target: "count", "severity" or "cost". The default is what `model.predict` gives.
         background: The policies to compare with. The default is `X`.
+        peril: For a `ByPeril`, explain this peril's price as if every row held its cover. The
+            default is the total, whose base value is then that of policies with the row's covers.
         scale: "log", or "response" for values in claims or in money.
         interactions: Give each row a symmetric matrix of Shapley interaction values. Each pair's
             joint effect is split between its two cells, and a feature's own effect is on the
@@ -64,14 +68,24 @@ def explain(
     """
     from fs_keras.explanation._shap import Explanation  # shap is slow to import
 
-    fit = fitted(model)
+    if peril is not None:
+        check_choice("peril", peril, perils := getattr(model, "estimators_", {}))
+        whole, model = priced(model), perils[peril]
+        X, background = whole.frame(X), None if background is None else whole.frame(background)
+    fit = priced(model)
     target = target or fit.measures[-1]
     check_choice("target", target, ("count", "severity", "cost"))
     check_choice("scale", scale, ("log", "response"))
     rng, shown = generator(random_state), fit.frame(X)
-    codes = fit.encode(shown)
     pool = shown if background is None else fit.frame(background)
     drawn = draw_background(len(pool), background_size, rng, is_given=background is not None)
+    if not isinstance(fit, Fitted):
+        features, *found = values_of_sum(
+            fit, target, scale, shown, pool.iloc[drawn], draw_seed(rng), interactions
+        )
+        data, names = plottable(shown, features), [feature.name for feature in features]
+        return Explanation(*found, data, feature_names=names).on_scale(scale)
+    codes = fit.encode(shown)
     reference = codes[drawn] if background is None else fit.encode(pool.iloc[drawn])
 
     parts, output, is_sum = _target(fit, target, scale, reference)
@@ -141,11 +155,6 @@ def _values(
         solved = predictor.shapley_values(seen, reference, advance)
     if solved is None:
         example = np.vstack([reference, seen])
-        solved = play([_shifted_function(part, example) for part in parts], seen)
+        solved = play([function_of_part(part, example) for part in parts], seen)
     values[~is_unseen] = solved
     return values
-
-
-def _shifted_function(part: Part, example: Array) -> ValueFunction:
-    inner = value_function_of(part.predictor, example)
-    return ValueFunction(inner.terms, lambda sums: inner.head(sums).astype(float) + part.shift)

@@ -1,5 +1,6 @@
 """The sheet of a tariff's workbook that prices one policy with live formulas."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,16 +9,19 @@ from xlsxwriter.utility import xl_rowcol_to_cell
 from xlsxwriter.worksheet import Worksheet
 
 from fs_keras.export import _workbook_layout as layout
-from fs_keras.export._plan import Key, Plan
-from fs_keras.export._settings import BASE_SHEET
+from fs_keras.export._plan import Key, Plan, shared_measures
+from fs_keras.export._settings import BASE_SHEET, qualified, unqualified
 from fs_keras.export._workbook_layout import EDITABLE, Placed
 from fs_keras.files.writing._workbooks import HEADING, write_cells
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
 from fs_keras.portfolio._bands import band_of
+from fs_keras.portfolio._perils import BLANK, NO, YES
 from fs_keras.portfolio._schema import Factor
+from fs_keras.portfolio._units import one_unit
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 Policy = dict[str, float | str]
+Result = tuple[str, float]  # a formula, and its value for the example
 
 
 @dataclass(frozen=True)
@@ -26,49 +30,102 @@ class Calculator:
 
     book: Workbook
     sheet: Worksheet
-    plan: Plan
+    plans: list[Plan]
 
     def write(self, placed: list[Placed], held: dict[str, str]) -> None:
         """`held` has the address of each control's value."""
-        for first, last, width in ((0, 0, 30), (1, 1, 28), (2, 3, 3), (4, 4, 34), (5, 7, 15)):
+        for first, last, width in ((0, 0, 30), (1, 1, 28), (2, 3, 3), (4, 4, 38), (5, 7, 15)):
             self.sheet.set_column(first, last, width)
         self.sheet.protect(options={"format_columns": True})
-        title = self.book.add_format({"bold": True, "font_size": 14})
-        write_cells(self.sheet, 0, 0, ["One policy for one year"], title)
-        example = _example(self.plan) | self.plan.controls
+        title, first_plan = self.book.add_format({"bold": True, "font_size": 14}), self.plans[0]
+        per = f"policy for one {one_unit(first_plan.exposure_unit)}"
+        write_cells(
+            self.sheet,
+            0,
+            0,
+            [f"One {'claim' if first_plan.measures == ['severity'] else per}"],
+            title,
+        )
+        example = _example(self.plans, held)
         inputs = self._write_inputs(example, placed, held)
         self._heading(2, 0, ["Result", "Value"])
         self._heading(2, 4, ["Table", "Relativity", "Group", "Second group"])
-        row, prices = 3, []
-        for position, (part, rate) in enumerate(self.plan.base_rates.items()):
-            first = row
-            source = f"'{BASE_SHEET}'!B{position + 2}"
-            self._line(row, f"{part.capitalize()} base rate", source, rate, bold=True)
-            for table in [p for p in placed if p.table.part == part]:
-                rate *= self._write_lookup(row := row + 1, table, inputs, example)
-            if (cell := inputs.get(fixed := self.plan.fixed.get(part, ""))) is not None:
-                self._line(row := row + 1, fixed, f"IF(N({cell})>0,{cell},NA())", 1)
-            cells = "*".join(xl_rowcol_to_cell(r, 5) for r in range(first, row + 1))
-            prices.append((cells, rate))
-            row += 2
-        if len(prices) == 2:
-            prices.append(("B4*B5", prices[0][1] * prices[1][1]))
-        measures = zip(("count", "severity", "cost"), prices, strict=False)
-        for row, (name, (formula, value)) in enumerate(measures, 3):
-            style = {"bold": True, "num_format": "0.00000" if name == "count" else "#,##0.00"}
+        row, rate_row, results = 3, 2, {}
+        for plan in self.plans:
+            # A control may be held at another value in each peril.
+            names = {n: qualified(plan.peril, n) for n in plan.controls if n not in held}
+            cells, values = (
+                {**d, **{n: d[q] for n, q in names.items()}} for d in (inputs, example)
+            )
+            parts, cover = [], None
+            for part, rate in plan.base_rates.items():
+                first, rate_row = row, rate_row + 1
+                self._line(
+                    row,
+                    layout.base_label(plan.peril, part),
+                    f"'{BASE_SHEET}'!B{rate_row - 1}",
+                    rate,
+                    bold=True,
+                )
+                for table in [
+                    p for p in placed if (p.table.peril, p.table.part) == (plan.peril, part)
+                ]:
+                    rate *= self._write_lookup(row := row + 1, table, cells, values, plan.unknown)
+                if (cell := cells.get(fixed := plan.fixed.get(part, ""))) is not None:
+                    self._line(row := row + 1, fixed, f"IF(N({cell})>0,{cell},NA())", 1)
+                parts.append(
+                    ("*".join(xl_rowcol_to_cell(r, 5) for r in range(first, row + 1)), rate)
+                )
+                if plan.cover is not None and cover is None:
+                    self._line(row := row + 1, plan.cover, _cover_formula(cells[plan.cover]), 1)
+                    cover = xl_rowcol_to_cell(row, 5)
+                row += 2
+            if len(parts) == 2:
+                product = f"{parts[0][0]}*{parts[1][0]}" if plan.peril else "B4*B5"
+                parts.append((product, parts[0][1] * parts[1][1]))
+            parts = [
+                (f"IF({cover}=0,0,{formula})" if cover else formula, x) for formula, x in parts
+            ]
+            results[plan.peril] = dict(zip(plan.measures, parts, strict=True))
+        for row, (name, result) in enumerate(
+            (results.get("") or self._write_perils(results)).items(), 3
+        ):
             write_cells(self.sheet, row, 0, [f"Expected {name}"])
-            self.sheet.write_formula(row, 1, f"={formula}", self.book.add_format(style), value)
+            self._result(row, 1, *result)
             self.book.define_name(f"expected_{name}", f"={layout.CALCULATOR_SHEET}!$B${row + 1}")
+
+    def _write_perils(self, results: dict[str, dict[str, Result]]) -> dict[str, Result]:
+        """Write each peril's count and cost, and return the totals."""
+        left, measures = layout.PERIL_COLUMN, shared_measures(self.plans)
+        added, totals = [name for name in measures if name != "severity"], {}
+        self.sheet.set_column(left - 1, left - 1, 3)
+        self.sheet.set_column(left, left + 2, 18)
+        self._heading(2, left, ["Peril", *(f"Expected {name}" for name in added)])
+        for column, name in enumerate(added, left + 1):
+            for row, (peril, prices) in enumerate(results.items(), 3):
+                write_cells(self.sheet, row, left, [peril])
+                self._result(row, column, *prices[name])
+            cells = "+".join(xl_rowcol_to_cell(3 + k, column) for k in range(len(results)))
+            totals[name] = cells, sum(prices[name][1] for prices in results.values())
+        if "severity" in measures:
+            totals["severity"] = "IF(B4=0,0,B6/B4)", totals["cost"][1] / totals["count"][1]
+        return {name: totals[name] for name in measures}
+
+    def _result(self, row: int, column: int, formula: str, value: float) -> None:
+        style = {"bold": column == 1, "num_format": layout.number_format(value, 4)}
+        self.sheet.write_formula(row, column, f"={formula}", self.book.add_format(style), value)
 
     def _write_inputs(
         self, example: Policy, placed: list[Placed], held: dict[str, str]
     ) -> dict[str, str]:
         self._heading(layout.INPUT_ROW, 0, ["Feature", "Value"])
-        cells = {}
+        cells, features = {}, {n: f for plan in self.plans for n, f in plan.features.items()}
         for row, (name, value) in enumerate(example.items(), layout.INPUT_ROW + 1):
             cells[name] = xl_rowcol_to_cell(row, 1, True, True)
             write_cells(self.sheet, row, 0, [name + layout.HELD * (name in held)])
-            if isinstance(feature := self.plan.features.get(name), Factor):
+            if isinstance(
+                feature := features.get(unqualified(name)[1] if name in held else name), Factor
+            ):
                 self._write_spelling(row, feature, str(value))
             if name in held:
                 right = self.book.add_format({"align": "right"})
@@ -82,6 +139,10 @@ class Calculator:
             lists = [
                 p.level_list(k) for p in placed for k in p.lists if p.table.features[k] == name
             ]
+            if name in [plan.cover for plan in self.plans]:
+                self.sheet.data_validation(
+                    row, 1, row, 1, {"validate": "list", "source": ["yes", "no"]}
+                )
             for levels, _ in lists[:1]:
                 choice = {"validate": "list", "source": f"={levels}", "error_type": "warning"}
                 choice["error_message"] = "This is not a listed level, so it counts as unseen."
@@ -100,7 +161,7 @@ class Calculator:
         self.sheet.write_formula(row, 2, formula, hidden, layout.summary([value], None))
 
     def _write_lookup(
-        self, row: int, placed: Placed, inputs: dict[str, str], example: Policy
+        self, row: int, placed: Placed, inputs: dict[str, str], example: Policy, unknown: str
     ) -> float:
         """Write one table's relativity, as the sum over its lines that match. Return its value."""
         table, line = placed.table, 0
@@ -120,7 +181,7 @@ class Calculator:
             is_level = f"EXACT({levels},{cell.replace('$B$', '$C$')})"
             count = f"SUMPRODUCT(1*{is_level})"
             found = f"INDEX({groups},SUMPRODUCT({is_level}*ROW({levels}))-ROW(INDEX({levels},1))+1)"
-            unseen = f'"{UNSEEN_LEVEL}"' if self.plan.unknown == "warn" else "NA()"
+            unseen = f'"{UNSEEN_LEVEL}"' if unknown == "warn" else "NA()"
             formula = f"=IF({count}=0,{unseen},IF({count}=1,{found},NA()))"
             group = layout.key_cells(keys[position])[0]
             self.sheet.write_formula(row, 6 + axis, formula, None, group)
@@ -133,7 +194,9 @@ class Calculator:
 
     def _line(self, row: int, label: str, formula: str, value: float, bold: bool = False) -> None:
         write_cells(self.sheet, row, 4, [label], self.book.add_format({"bold": bold}))
-        style = self.book.add_format({"num_format": "#,##0.0000", "bold": bold})
+        style = self.book.add_format(
+            {"num_format": layout.number_format(min(value, 1), 5), "bold": bold}
+        )
         self.sheet.write_formula(row, 5, f"={formula}", style, value)
 
     def _heading(self, row: int, column: int, labels: list[str]) -> None:
@@ -142,11 +205,27 @@ class Calculator:
         write_cells(self.sheet, row, column + 1, labels[1:], right)
 
 
-def _example(plan: Plan) -> Policy:
-    """Return each number's median and each factor's first level."""
-    features = [plan.features[name] for name in plan.keys]
-    example: Policy = {f.name: f.levels[0] if isinstance(f, Factor) else f.median for f in features}
-    return example | dict.fromkeys(plan.fixed.values(), 1.0)
+def _example(plans: list[Plan], held: Collection[str]) -> Policy:
+    """Return every cover, each number's median, each factor's first level, and the controls."""
+    example: Policy = {plan.cover: "yes" for plan in plans if plan.cover}
+    for plan in plans:
+        for f in (plan.features[name] for name in plan.keys):
+            example.setdefault(f.name, f.levels[0] if isinstance(f, Factor) else f.median)
+    example |= {name: 1.0 for plan in plans for name in plan.fixed.values()}
+    return example | {
+        name if name in held else qualified(plan.peril, name): value
+        for plan in plans
+        for name, value in plan.controls.items()
+    }
+
+
+def _cover_formula(cell: str) -> str:
+    text = f'LOWER(TRIM({cell}&""))'
+    is_yes, is_no = (
+        ",".join(f'{text}="{word}"' for word in words) for words in (YES, (*NO, *BLANK))
+    )
+    by_number = f"IF(IFERROR(VALUE({text}),-1)>=0,SIGN(VALUE({text})),NA())"
+    return f"IF(OR({is_yes}),1,IF(OR({is_no}),0,{by_number}))"
 
 
 def _holds(key: Key, value: float | str) -> bool:

@@ -12,7 +12,7 @@ from fs_keras._common import listed
 from fs_keras._warnings import warn
 from fs_keras.export import _workbook_layout as layout
 from fs_keras.export._lines import Cell, Contents
-from fs_keras.export._settings import FIXED_SETTINGS
+from fs_keras.export._settings import FIXED_SETTINGS, qualified, unqualified
 
 Sheet = list[list[Cell]]
 _ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:\d+")
@@ -21,7 +21,8 @@ _LINK = r"('([^']|'')+'!|[\w.]+!)?(\$?[A-Z]+\$?\d+|#REF!)"
 # The forms of our formulas. Another may agree for the policy on the screen, and for no other.
 _GRID_FORMULA = re.compile(rf"={_LINK}")
 _RESULT_FORMULA = re.compile(rf"={_LINK}(\*{_LINK})*")
-_LINE_FORMULA = re.compile(rf"={_LINK}|=IF\((SUMPRODUCT|N)\(.*NA\(\)\)+", re.DOTALL)
+_SUM_FORMULA = re.compile(rf"=(IF\({_LINK}=0,0,)?{_LINK}([*+/]{_LINK})*\)?")
+_LINE_FORMULA = re.compile(rf"={_LINK}|=IF\((SUMPRODUCT|N|OR)\(.*NA\(\)\)+", re.DOTALL)
 _SPELLING_FORMULA = re.compile(r'=IF\(\$?B\$?\d+&""="",.*\)', re.DOTALL)
 
 
@@ -59,10 +60,15 @@ def check_grid(contents: Contents, grid: Sheet, lines: Sheet) -> None:
 def check_calculator(contents: Contents, rows: Sheet) -> None:
     """Check that the calculator multiplies the tables that were read, and nothing else."""
     due: dict[str, dict[str, list[float] | None]] = {}
-    for part, rate in contents.base_rates.items():
-        due[part] = {f"{part.capitalize()} base rate": [rate.number()]}
-        fixed = [s.text.text for s in contents.settings if s.name.text == FIXED_SETTINGS[part]]
-        due[part] |= dict.fromkeys(fixed)
+    for peril, inner in contents.by_peril().items():
+        for part, rate in inner.base_rates.items():
+            is_first = part == next(iter(inner.base_rates))
+            names = [FIXED_SETTINGS[part], *["cover column"] * is_first]
+            columns = [line.text.text for line in inner.settings if line.name.text in names]
+            due[qualified(peril, part)] = {
+                layout.base_label(peril, part): [rate.number()],
+                **dict.fromkeys(columns),
+            }
     for (part, *names), table in contents.tables.items():
         due.setdefault(part, {})[" × ".join(names)] = [n.figures[0].optional() for n in table]
     found = _calculator_lines(rows)
@@ -77,7 +83,15 @@ def check_calculator(contents: Contents, rows: Sheet) -> None:
             "with them, export the tariff again."
         )
     remedy = "Edit the sheet that it comes from."
-    forms = [(row[1], _RESULT_FORMULA) for row in rows[3:6] if row[0].text.startswith("Expected")]
+    has_perils = any(unqualified(part)[0] for part in found)
+    form = _SUM_FORMULA if has_perils else _RESULT_FORMULA
+    forms = [(row[1], form) for row in rows[3:6] if row[0].text.startswith("Expected")]
+    forms += [
+        (cell, form)
+        for row in rows[3:]
+        for cell in row[layout.PERIL_COLUMN + 1 :][:2]
+        if has_perils
+    ]
     forms += [(cell, _LINE_FORMULA) for part in found.values() for row in part for cell in row[5:8]]
     forms += [(row[2], _SPELLING_FORMULA) for row in rows[layout.INPUT_ROW + 1 :]]
     is_live = contents.has_format and any(cell.formula for cell, _ in forms)
@@ -94,11 +108,13 @@ def check_calculator(contents: Contents, rows: Sheet) -> None:
                     _object(contents, cell, remedy)
     results = [prod(row[5].optional() for row in lines) for lines in found.values()]
     for row, result in zip(rows[3:6], [*results, prod(results)], strict=False):
-        is_result = row[0].text.startswith("Expected") and _is_filled(row[1])
+        is_result = row[0].text.startswith("Expected") and _is_filled(row[1]) and not has_perils
         if is_result and not _is_among(row[1], [result]):
             _object(contents, row[1], remedy)
     held = {
-        s.text.text + layout.HELD: s.value for s in contents.settings if s.name.text == "control"
+        qualified(named[0], line.text.text) + layout.HELD: line.value
+        for line in contents.settings
+        if (named := unqualified(line.name.text))[1] == "control"
     }
     for label, cell, *_ in (row for row in rows if row[0].text in held and _is_filled(row[1])):
         value = held[label.text]
@@ -113,8 +129,8 @@ def _calculator_lines(rows: Sheet) -> dict[str, Sheet]:
     parts: dict[str, Sheet] = {}
     is_laid_out = len(rows) > 3 and [cell.text for cell in rows[2][4:6]] == ["Table", "Relativity"]
     for row in rows[3:] if is_laid_out else ():
-        if first := re.fullmatch("(Frequency|Severity) base rate", row[4].text):
-            parts[first[1].lower()] = []
+        if first := re.fullmatch("(.*: )?(Frequency|Severity|Cost) base rate", row[4].text):
+            parts[(first[1] or "") + first[2].lower()] = []
         if parts and row[4].text:
             [*parts.values()][-1].append(row)
     return parts

@@ -97,6 +97,9 @@ def as_onnx(model: FrequencySeverityModel) -> bytes:
 
 
 def _prices(fit: Fitted, means: dict[str, Tensor], years: Tensor) -> Iterator[tuple[str, Tensor]]:
+    if fit.target is not None:
+        yield fit.target, means[fit.target] * (years if fit.target == "cost" else 1.0)
+        return
     rate, counts = means["frequency"] * years, fit.components["frequency"].counts
     yield "count", (count := rate * (1 - getattr(counts, "zero_inflation", 0.0)))
     if "cost" in fit.measures:
@@ -136,6 +139,11 @@ def _trainable(
 ) -> keras.Model:
     component = fit.components[part]
     family = FAMILY_NAMES[type(component.family)]
+    if part == "cost":
+        options = Options(power=component.sizes.power, learning_rate=1e-4)
+        model = keras.Model(inputs, options.output("frequency", log_mean, size_input), name=part)
+        options.compile(model, options.loss("frequency")).jit_compile = False
+        return model
     if part == "frequency":
         output = frequency_output(log_mean, size_input, family)
     else:

@@ -126,7 +126,7 @@ class KerasInputs:
             f.name
             for f in self.fit.features
             if isinstance(f, Numeric)
-            and not isinstance(self.fit.trained.components["frequency"].predictor, Tables)
+            and not isinstance(next(iter(self.fit.trained.components.values())).predictor, Tables)
             and 0 < (f.high - f.low) * _COARSE_SHARE < abs(f.median) / _EXACT_FLOATS
         ]
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fs_keras.export._plan import CONTROL, Key
+from fs_keras.export._settings import unqualified
 from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.portfolio._values import level_label
 
@@ -82,16 +83,49 @@ class Contents:
         """Whether the file states its format, which those of release 0.2.0 do not."""
         return any(line.name.text == "file format" for line in self.settings)
 
+    def by_peril(self) -> dict[str, "Contents"]:
+        """Return what belongs to each peril, or under "" everything."""
+        listed = [line.text.text for line in self.settings if line.name.text == "peril"]
+        perils = {peril: Contents() for peril in listed or [""]}
+
+        def owner(text: str, cell: Cell) -> tuple[Contents, str]:
+            peril, name = unqualified(text)
+            if peril not in perils:
+                found = f"the peril '{peril}'" if peril else "no peril"
+                raise ValueError(
+                    f"{cell.place} is for {found}, but the settings 'peril' name {listed}."
+                )
+            return perils[peril], name
+
+        for part, rate in self.base_rates.items():
+            contents, name = owner(part, rate)
+            contents.base_rates[name] = rate
+        for key, headings in self.headings.items():
+            contents, name = owner(key[0], headings[0][0])
+            contents.tables[name, *key[1:]], contents.headings[name, *key[1:]] = (
+                self.tables[key],
+                headings,
+            )
+        for line in self.settings:
+            peril, name = unqualified(line.name.text)
+            for contents in [owner(line.name.text, line.name)[0]] if peril else perils.values():
+                contents.settings.append(line._replace(name=line.name._replace(value=name)))
+        return perils
+
     def add_base_rate(self, part: Cell, rate: Cell) -> None:
-        if part.text not in MEASURE_OF:
-            raise ValueError(f"{part.place} must be frequency or severity, but is '{part.text}'.")
+        if unqualified(part.text)[1] not in MEASURE_OF:
+            raise ValueError(
+                f"{part.place} must be frequency, severity or cost, but is '{part.text}'."
+            )
         rate.positive()
         if (earlier := self.base_rates.setdefault(part.text, rate)) is not rate:
             raise ValueError(f"{part.place} gives a second base rate, after {earlier.place}.")
 
     def add_lines(self, part: Cell, features: list[Cell], lines: list[Line]) -> None:
-        if (name := part.text.removesuffix(CONTROL)) not in MEASURE_OF:
-            raise ValueError(f"{part.place} must be frequency or severity, but is '{part.text}'.")
+        if unqualified(name := part.text.removesuffix(CONTROL))[1] not in MEASURE_OF:
+            raise ValueError(
+                f"{part.place} must be frequency, severity or cost, but is '{part.text}'."
+            )
         for cell in (cell for cell in features if not cell.text):
             raise ValueError(f"{cell.place} must name a feature, but is blank.")
         key = (name, *(cell.text for cell in features))

@@ -11,7 +11,8 @@ from fs_keras._atomic import PathLike
 from fs_keras._warnings import warn
 from fs_keras.export._as_written import is_at_risk, is_respelled
 from fs_keras.export._lines import Cell, Contents, Line, SettingLine
-from fs_keras.export._plan import Key, Plan
+from fs_keras.export._plan import Key, Plan, all_settings
+from fs_keras.export._settings import qualified
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
 from fs_keras.models.tariff._cell_statistics import FIGURES
@@ -24,33 +25,44 @@ _FIELDS_OF = {"band": ("from", "below"), "level": ("level", "group"), "missing":
 COLUMNS = ["part", "table", *_KEY_COLUMNS, *FIGURES]
 # A copy, as JSON, of any text in the line that a spreadsheet might take for a number or a date.
 _COPY = "as_written"
+_PERIL = "peril"
 Row = dict[str, Cell]
 
 
-def write_long_table(plan: Plan, path: PathLike) -> None:
+def write_long_table(plans: list[Plan], path: PathLike) -> None:
     """Write the base rates, the tables and the settings."""
     rows: list[dict[str, object]] = [
-        {"part": part, "table": "base rate", "relativity": rate}
+        {_PERIL: plan.peril, "part": part, "table": "base rate", "relativity": rate}
+        for plan in plans
         for part, rate in plan.base_rates.items()
     ]
-    for table in plan.tables:
+    for table in (table for plan in plans for table in plan.tables):
         for keys, figures in zip(table.lines, table.figures.to_dict("records"), strict=True):
             choices = [_entries(name, key) for name, key in zip(table.features, keys, strict=True)]
             for position, entries in enumerate(product(*choices)):
-                row: dict[str, object] = {"part": table.heading, "table": table.name}
+                row: dict[str, object] = {
+                    _PERIL: table.peril,
+                    "part": table.heading,
+                    "table": table.name,
+                }
                 for axis, entry in enumerate(entries, start=1):
                     row |= {f"{name}_{axis}": value for name, value in entry.items()}
                 # A group's experience stands once, so that the columns add up.
                 rows.append(row | ({"relativity": figures["relativity"]} if position else figures))
-    for setting in plan.settings:
-        row = {"part": "setting", "table": setting.name, "feature_1": setting.text or None}
+    for peril, setting in all_settings(plans):
+        row = {
+            _PERIL: peril or None,
+            "part": "setting",
+            "table": setting.name,
+            "feature_1": setting.text or None,
+        }
         row["level_1" if isinstance(setting.value, str) else "relativity"] = setting.value
         rows.append(row | {"from_1": setting.low, "below_1": setting.high})
     for row in rows:
-        texts = {name: row.get(name) for name in _TEXT_COLUMNS}
+        texts = {name: row.get(name) for name in _TEXT_COLUMNS} | {_PERIL: row[_PERIL] or None}
         copy = {name: t for name, t in texts.items() if isinstance(t, str) and is_at_risk(t)}
         row[_COPY] = json.dumps(copy) if copy else None
-    frame = pd.DataFrame(rows, columns=[*COLUMNS, _COPY])
+    frame = pd.DataFrame(rows, columns=[*[_PERIL] * bool(plans[0].peril), *COLUMNS, _COPY])
     write_table([frame.astype({"group_1": "Int64", "group_2": "Int64"})], path)
 
 
@@ -70,7 +82,7 @@ def read_long_table(path: PathLike) -> Contents:
     require_columns(COLUMNS, cells.columns, f"'{path}'")
     for name in COLUMNS:
         file.find(name, cells)  # which refuses a heading that stands twice
-    for name in cells.columns.difference([*COLUMNS, _COPY]):
+    for name in cells.columns.difference([*COLUMNS, _COPY, _PERIL]):
         warn(f"Column '{name}' of '{path}' is not read. Prices come from the column 'relativity'.")
     numeric = [name for name in COLUMNS if name in FIGURES or name.startswith(("from", "below"))]
     numbers = file.numbers.read({name: cells[name] for name in numeric})
@@ -96,7 +108,7 @@ def _as_written(row: Row) -> Row:
     """Undo what a spreadsheet did to the texts."""
     try:
         copy = json.loads(row[_COPY].text or "{}")
-        originals = {name: str(copy[name]) for name in _TEXT_COLUMNS if name in copy.keys()}  # noqa: SIM118
+        originals = {name: str(copy[name]) for name in row if name in copy.keys()}  # noqa: SIM118
     except (ValueError, AttributeError) as error:
         raise ValueError(f"{row[_COPY].place} has been changed. Restore or clear it.") from error
     for name, original in originals.items():
@@ -113,7 +125,11 @@ def _as_written(row: Row) -> Row:
 
 
 def _add_row(contents: Contents, row: Row) -> None:
-    if row["part"].text == "setting":
+    is_setting = row["part"].text == "setting"
+    if _PERIL in row and (peril := row[_PERIL].text):
+        cell = row[name := "table" if is_setting else "part"]
+        row = row | {name: cell._replace(value=qualified(peril, cell.text))}
+    if is_setting:
         value = "level_1" if row["level_1"].text and not row["relativity"].text else "relativity"
         used = ["table", "feature_1", value, "from_1", "below_1"]
         contents.settings.append(SettingLine(*(row[name] for name in used)))

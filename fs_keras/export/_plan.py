@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fs_keras.export._settings import Setting, held_values, option_setting, settings_of
-from fs_keras.models import FrequencySeverityModel, Tariff
+from fs_keras.models import ByPeril, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
+from fs_keras.models.core._fitted import Priced
+from fs_keras.models.core._pricing_model import PricingModel, priced
+from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL, as_frame, table_name
 from fs_keras.models.tariff._rating_tables import Banding
 from fs_keras.portfolio._schema import Factor, Feature
@@ -42,6 +45,7 @@ class PlanTable:
     keys: list[list[Key]]
     figures: pd.DataFrame
     is_control: bool
+    peril: str
 
     @property
     def lines(self) -> list[tuple[Key, ...]]:
@@ -66,6 +70,16 @@ class Plan:
     controls: dict[str, float | str]
     unknown: str
     settings: list[Setting]
+    peril: str
+    cover: str | None
+    exposure_unit: str
+
+    @property
+    def measures(self) -> list[str]:
+        return [
+            *map(MEASURE_OF.__getitem__, self.base_rates),
+            *["cost"] * (len(self.base_rates) > 1),
+        ]
 
     @property
     def rating_tables(self) -> list[PlanTable]:
@@ -84,10 +98,34 @@ class Plan:
         return [setting.text for setting in self.settings if setting.name == option_setting("age")]
 
 
-def plan_of(model: FrequencySeverityModel) -> Plan:
-    """Lay out a tariff, with each control's held relativity folded into the base rate."""
-    if not isinstance(model, Tariff):
+def tariffs_in(model: PricingModel) -> dict[str, Tariff]:
+    """Return each peril's tariff, or under "" the only one, or none unless all are tariffs."""
+    members = model.estimators_ if isinstance(model, ByPeril) else {"": model}
+    return members if all(isinstance(m, Tariff) for m in members.values()) else {}  # type: ignore[return-value]
+
+
+def plans_of(model: PricingModel) -> list[Plan]:
+    """Lay out a tariff, or that of each peril."""
+    if not (tariffs := tariffs_in(model)):
         raise ValueError(how_to_tabulate(model))
+    return [_plan(tariff, priced(model), peril) for peril, tariff in tariffs.items()]
+
+
+def shared_measures(plans: list[Plan]) -> list[str]:
+    """Return what every peril prices, and so their sum."""
+    return [name for name in plans[0].measures if all(name in plan.measures for plan in plans)]
+
+
+def all_settings(plans: list[Plan]) -> list[tuple[str, Setting]]:
+    """Return the settings with their perils. One that all share stands once, and has none."""
+    common = set.intersection(*(set(plan.settings) for plan in plans))
+    *shared, last = (("", setting) for setting in plans[0].settings if setting in common)
+    single = [(p.peril, setting) for p in plans for setting in p.settings if setting not in common]
+    return [*shared, *single, last]
+
+
+def _plan(model: Tariff, whole: Priced, peril: str) -> Plan:
+    """Each control's held relativity is folded into the base rate."""
     if model.gamma_:
         raise ValueError("With γ ≠ 0 the cost is no product of tables. Fit with dependent=False.")
     fit = fitted(model)
@@ -103,9 +141,13 @@ def plan_of(model: FrequencySeverityModel) -> Plan:
                 relativity = float(table.relativities.ravel()[table.cell(held)[0]])
                 base_rates[part] *= relativity
                 figures[["relativity", "low", "high"]] /= relativity
-            tables.append(PlanTable(part, name, names, keys, figures, is_control))
-    by_name, settings = {f.name: f for f in features}, settings_of(model, edges_in(tables))
-    return Plan(base_rates, tables, by_name, fit.roles.offsets, controls, fit.unknown, settings)
+            tables.append(PlanTable(part, name, names, keys, figures, is_control, peril))
+    by_name, settings = (
+        {f.name: f for f in features},
+        settings_of(model, edges_in(tables), whole, peril),
+    )
+    prices = base_rates, tables, by_name, fit.roles.offsets, controls, fit.unknown
+    return Plan(*prices, settings, peril, whole.covers.get(peril), fit.exposure_unit)
 
 
 def edges_in(tables: list[PlanTable]) -> dict[str, set[float]]:

@@ -15,6 +15,7 @@ from fs_keras._read_options import Reading
 from fs_keras.distributions import ParetoTail
 from fs_keras.distributions._counts import COUNT_FAMILIES, CountFamily
 from fs_keras.distributions._severities import SEVERITY_FAMILIES, SeverityFamily
+from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.export._lines import Cell, SettingLine
 from fs_keras.export._settings import (
     FILE_FORMAT,
@@ -24,19 +25,22 @@ from fs_keras.export._settings import (
     TAIL_PARAMETERS,
     option_setting,
 )
-from fs_keras.files.policies._terms import PER_YEAR
 from fs_keras.files.tables._dates import DATE_ORDERS
+from fs_keras.metrics._errors import COST_POWER
 from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.pricing._pricing import Tails
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio._schema import UNKNOWN_RULES, Factor, Feature, Numeric
+from fs_keras.portfolio._units import read_unit
 from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals
 
 _CHOICES: dict[str, Collection[object]] = {
     "frequency family": COUNT_FAMILIES,
     "severity family": SEVERITY_FAMILIES,
+    "cost family": ["tweedie"],
+    "target": ("cost", "severity"),
     "unknown": UNKNOWN_RULES,
-    option_setting("exposure_unit"): PER_YEAR,
+    option_setting("target"): ("cost", "severity"),
     option_setting("decimal"): (".", ","),
     option_setting("date_order"): DATE_ORDERS,
     option_setting("covers_end"): ("yes", "no"),
@@ -44,6 +48,7 @@ _CHOICES: dict[str, Collection[object]] = {
 }
 _INTERVALS = {
     "nil share": "(0, 1)",
+    "power": "(1, 2)",
     "tail share": "(0, 1)",
     "file format": f"[1, {FILE_FORMAT}]",
     **dict.fromkeys(("tail shape", "level error", "tail quantile"), "[0, inf)"),
@@ -82,6 +87,9 @@ class FileSettings:
     def number(self, name: str) -> float | None:
         return next((line.value.number() for line in self._lines[name]), None)
 
+    def columns(self) -> list[str]:
+        return self.in_order([line.text.text for line in self._lines["column"]])
+
     def _about(self, feature: str, *names: str) -> list[SettingLine]:
         return [line for name in names for line in self._lines[name] if line.text.text == feature]
 
@@ -114,8 +122,14 @@ class FileSettings:
         low = min([marks[0], *np.nextafter(edges, -np.inf).tolist()])
         return Numeric(name, low, marks[1], max([marks[2], *edges]), has_missing, reads_decimals)
 
-    def family(self, part: str) -> tuple[str, CountFamily | SeverityFamily]:
+    def family(self, part: str) -> tuple[str, CountFamily | SeverityFamily | Tweedie]:
         """Return the name of a part's family, and the family."""
+        if part == "cost":
+            with blaming(*(line.value for line in self._lines["cost family"])):
+                dispersion = self.number("cost family")
+                return "tweedie", Tweedie(
+                    1.0 if dispersion is None else dispersion, self.number("power") or COST_POWER
+                )
         kinds: Any = COUNT_FAMILIES if part == "frequency" else SEVERITY_FAMILIES
         for line in self._lines[f"{part} family"]:
             with blaming(line.text, line.value):
@@ -143,8 +157,7 @@ class FileSettings:
             place = self._lines[FIXED_SETTINGS[part]][0].name.place
             raise ValueError(f"{place} is for the {part}, which has no base rate.")
         exposure = self.text("exposure column")
-        listed = [line.text.text for line in self._lines["column"]]
-        columns = dict.fromkeys(filter(None, [*listed, *names, exposure, *fixed.values()]))
+        columns = dict.fromkeys(filter(None, [*self.columns(), *names, exposure, *fixed.values()]))
         with blaming(*(line.text for line in self._lines["exposure column"])):
             roles = Roles.find(self.in_order(list(columns)), exposure, fixed)
         held: dict[str, float] = {}
@@ -207,6 +220,8 @@ def _check(line: SettingLine) -> None:
             raise ValueError(f"{cell.place} must {must}, since {line.name.place} is '{name}'.")
     with blaming(line.text):
         check_choice(name, line.text.text, _CHOICES.get(name, [line.text.text]))
+        if name == option_setting("exposure_unit") and read_unit(line.text.text) != line.text.text:
+            raise ValueError(f"Write it as '{read_unit(line.text.text)}'.")
     if name == "file format" and line.value.number() > FILE_FORMAT:
         raise ValueError(f"{line.value.place} shows a later release's file. Upgrade fs_keras.")
     if name in _INTERVALS:

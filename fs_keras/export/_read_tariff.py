@@ -6,9 +6,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise, permutations, product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from fs_keras._atomic import PathLike
 from fs_keras._common import Array
@@ -18,7 +20,9 @@ from fs_keras.export._long_table import read_long_table
 from fs_keras.export._plan import CONTROL, Key
 from fs_keras.export._read_settings import FileSettings
 from fs_keras.export._read_workbook import read_workbook
-from fs_keras.models import Tariff
+from fs_keras.export._settings import qualified
+from fs_keras.models import ByPeril, Tariff
+from fs_keras.models.core._base import fitted
 from fs_keras.models.fitting._baseline import Source
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import MEASURE_OF
@@ -28,8 +32,10 @@ from fs_keras.portfolio._schema import Factor, Feature
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
 
-def read_tariff(path: PathLike) -> Tariff:
+def read_tariff(path: PathLike) -> Any:
     """Read the workbook or the CSV file that `Tariff.export` wrote, as a fitted tariff.
+
+    A file with several perils gives a `ByPeril` of tariffs.
 
     Relativities, base rates, edges, groups and settings may have been edited. An edit that cannot
     be honoured is refused with its cell. Edits change the total premium, which `Tariff.rebalance`
@@ -48,10 +54,40 @@ def read_tariff(path: PathLike) -> Tariff:
     is_workbook = Path(path).suffix.lower() in WORKBOOK_SUFFIXES
     with warning_once(), _as_sentences():
         contents = read_workbook(path) if is_workbook else read_long_table(path)
-        if "frequency" not in contents.base_rates:
-            places = "".join(f" {cell.place} has another." for cell in contents.base_rates.values())
-            raise ValueError(f"'{path}' has no base rate for frequency.{places}")
-        return _tariff(contents, FileSettings(contents.settings), Path(path).name)
+        tariffs, covers = {}, {}
+        for peril, lines in contents.by_peril().items():
+            settings = FileSettings(lines.settings)
+            _check_base_rates(lines, settings.text("target"), f"'{path}'", peril)
+            tariffs[peril] = _tariff(lines, settings, Path(path).name)
+            covers |= {peril: cover} if (cover := settings.text("cover column")) else {}
+        if "" in covers:
+            raise ValueError(f"'{path}' has the setting 'cover column', but no perils.")
+        return tariffs[""] if "" in tariffs else _by_peril(tariffs, covers)
+
+
+def _check_base_rates(contents: Contents, target: str | None, file: str, peril: str) -> None:
+    if (first := target or "frequency") not in contents.base_rates:
+        places = "".join(f" {cell.place} has another." for cell in contents.base_rates.values())
+        raise ValueError(f"{file} has no base rate for {qualified(peril, first)}.{places}")
+    for part, cell in contents.base_rates.items():
+        if part not in ([target] if target else ["frequency", "severity"]):
+            raise ValueError(
+                f"{cell.place} is a base rate for {part}, which cannot go with {first}."
+            )
+
+
+def _by_peril(tariffs: dict[str, Tariff], covers: dict[str, str]) -> ByPeril:
+    fits = [*map(fitted, tariffs.values())]
+    columns = dict.fromkeys(
+        [*(name for fit in fits for name in fit.roles.columns), *covers.values()]
+    )
+    model = ByPeril(
+        {peril: clone(tariff) for peril, tariff in tariffs.items()}, covered=covers or None
+    )
+    model._store(tariffs, covers, list(columns), source := fits[0].source)
+    for tariff in tariffs.values() if source and source.reading else ():
+        tariff._source = replace(source, reading=source.reading.without_outcomes())  # type: ignore
+    return model
 
 
 @contextmanager
@@ -90,18 +126,23 @@ def _tariff(contents: Contents, settings: FileSettings, source: str) -> Tariff:
     roles, tails = settings.roles(features, list(parts)), settings.tails()
     model = Tariff(
         exposure_column=roles.exposure,
-        fixed=roles.offsets if "severity" in roles.offsets else roles.offsets.get("frequency"),
+        target=settings.text("target"),
+        power=settings.number("power"),
+        fixed=roles.offsets
+        if set(roles.offsets) - {"frequency"}
+        else roles.offsets.get("frequency"),
         controls=settings.controls or None,  # type: ignore[arg-type]
         large_loss=settings.number("large loss"),
         tail="pareto" if tails.sizes else None,
         limit=settings.number("limit"),
-        trials=getattr(parts["frequency"].family, "trials", None),
+        trials=getattr(next(iter(parts.values())).family, "trials", None),
         unknown=settings.text("unknown") or "warn",
-    ).set_params(**families)
+    ).set_params(**{part: name for part, name in families.items() if part != "cost"})
     model._features, model._components, model._roles, model._tails = features, parts, roles, tails
     model._exposure_name, model._nil_share = settings.text("exposure name"), settings.nil_share()
-    if (reading := settings.reading()) is not None:
-        model._source = Source(source, [], reading, None)
+    reading, unit = settings.reading(), settings.text("exposure unit")
+    if reading or unit:
+        model._source = Source(source, [], reading, None, unit or "years")
     return model
 
 

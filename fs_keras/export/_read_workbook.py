@@ -15,7 +15,7 @@ from fs_keras.export import _workbook_layout as layout
 from fs_keras.export._derived_cells import Sheet, check_calculator, check_grid, check_summary
 from fs_keras.export._lines import Cell, Contents, Line, SettingLine
 from fs_keras.export._plan import Key
-from fs_keras.export._settings import BASE_SHEET, KINDS
+from fs_keras.export._settings import BASE_SHEET, KINDS, unqualified
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
@@ -37,12 +37,15 @@ def read_workbook(path: PathLike) -> Contents:
         rows = sheets[name]
         top = next((r for r, row in enumerate(rows) if _heads_settings(row)), len(rows))
         if name == BASE_SHEET:
-            _read_base_rates(contents, sheets.pop(name)[:top])
+            base_rates = sheets.pop(name)[:top]
         if top < len(rows):
             contents.settings += _settings(rows[top], rows[top + 1 :])
             sheets.pop(name, None)
-        for cell in (cell for row in rows[:top] for cell in row[:1] if cell.text in KINDS):
+        for cell in (
+            cell for row in rows[:top] for cell in row[:1] if unqualified(cell.text)[1] in KINDS
+        ):
             raise ValueError(f"{cell.place} is a setting, but lacks the headings above it.")
+    _read_base_rates(contents, base_rates)
     for line in (line for line in contents.settings if line.name.text == "sheet"):
         if line.text.text not in values or line.text.text in sheets:
             raise ValueError(
@@ -117,12 +120,15 @@ def _read_base_rates(contents: Contents, rows: Sheet) -> None:
     if not rows[(top := next(headed, 0)) :]:
         return
     columns = _columns(rows[top], layout.BASE_HEADINGS)
+    stated = [line.text.text for line in contents.settings if line.name.text == "exposure unit"]
+    units = layout.units([*stated, "years"][0])
     for part, rate, unit in ([row[column] for column in columns] for row in rows[top + 1 :]):
-        if part.text in MEASURE_OF or unit.text in layout.UNITS.values() or rate.optional() > 0:
+        name = unqualified(part.text)[1]
+        if name in MEASURE_OF or unit.text in units.values() or rate.optional() > 0:
             contents.add_base_rate(part, rate)
-            if unit.text not in ("", layout.UNITS[part.text]):
+            if unit.text not in ("", units[name]):
                 raise ValueError(
-                    f"{unit.place} must stay '{layout.UNITS[part.text]}', the only unit of the "
+                    f"{unit.place} must stay '{units[name]}', the only unit of the "
                     f"part in {part.place}."
                 )
     _warn_of_unread(rows[top:], columns, len(rows[top]), "Base rate")

@@ -9,16 +9,20 @@ import numpy as np
 from fs_keras._read_options import OPTIONS, Reading
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.models import Tariff
 from fs_keras.models.core._base import fitted
-from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.core._fitted import Fitted, Priced
 from fs_keras.portfolio._schema import Factor, Feature, Numeric
 
 # The files of release 0.2.0 have no number, and are format 1.
 FILE_FORMAT = 2
 BASE_SHEET, DATA_SHEET, TAIL_SHEET = "Base rates", "Data", "Tail"
 FAMILY_NAMES = {kind: name for name, kind in {**COUNT_FAMILIES, **SEVERITY_FAMILIES}.items()}
-FIXED_SETTINGS = {"frequency": "fixed column", "severity": "severity fixed column"}
+FAMILY_NAMES[Tweedie] = "tweedie"  # type: ignore[index]
+FIXED_SETTINGS = {"frequency": "fixed column"} | {
+    p: f"{p} fixed column" for p in ("severity", "cost")
+}
 TAIL_PARAMETERS = ("share", "shape", "scale", "top")
 READING_DEFAULTS = Reading()
 # A spreadsheet keeps 15 digits in a workbook, and as few as 10 in a CSV file.
@@ -57,10 +61,17 @@ _HELP = {option.name: option.metadata["help"].replace("`", "") for option in OPT
 KINDS = {
     "frequency family": Kind("text value", BASE_SHEET, "The distribution of the count."),
     "severity family": Kind("text value", BASE_SHEET, "The distribution of a claim."),
+    "cost family": Kind("text value", BASE_SHEET, "The distribution of the cost."),
+    "power": Kind("value", BASE_SHEET, "The power of that Tweedie distribution."),
+    "target": Kind("text", BASE_SHEET, "The tariff gives only this."),
+    "peril": Kind("text", BASE_SHEET, "The price is the sum over these perils.", True),
+    "cover column": Kind("text", BASE_SHEET, "This column says who holds the peril's cover."),
     "nil share": Kind("value", BASE_SHEET, "The share of claims that close at no cost."),
     "fixed column": Kind("text", BASE_SHEET, "This column multiplies the frequency."),
     "severity fixed column": Kind("text", BASE_SHEET, "This column multiplies the severity."),
-    "exposure column": Kind("text", BASE_SHEET, "This column holds the years at risk."),
+    "cost fixed column": Kind("text", BASE_SHEET, "This column multiplies the cost."),
+    "exposure column": Kind("text", BASE_SHEET, "This column holds the exposure."),
+    "exposure unit": Kind("text", BASE_SHEET, "The base rate is for one unit of this."),
     "exposure name": Kind("text", BASE_SHEET, "The exposure's column in the training data."),
     "control": Kind("text value", BASE_SHEET, "Every price is for this value.", True),
     "large loss": Kind("value", BASE_SHEET, "For information: the base rate holds the cost above."),
@@ -77,7 +88,7 @@ KINDS = {
             isinstance(getattr(READING_DEFAULTS, option.name), list | dict),
         )
         for option in fields(Reading)
-        if option.name not in ("claims", "drop_invalid")
+        if option.name not in ("claims", "drop_invalid", "valuation_date")
     },
     "column": Kind("text value", DATA_SHEET, "The column's place in an array, from 1.", True),
     "text levels": Kind("text", DATA_SHEET, "The levels look like numbers, but are text.", True),
@@ -96,16 +107,26 @@ KINDS = {
 }
 
 
-def settings_of(model: Tariff, edges: dict[str, set[float]]) -> list[Setting]:
-    """List the settings. `edges` has those of each feature in a table, and none for a factor."""
-    fit, settings = fitted(model), []
+def settings_of(
+    model: Tariff, edges: dict[str, set[float]], whole: Priced, peril: str
+) -> list[Setting]:
+    """List the settings. `edges` has those of each feature in a table, and none for a factor.
+
+    The tariff is that `peril` of the `whole` model, or with "" all of it.
+    """
+    fit = fitted(model)
+    settings = [Setting("peril", name) for name in whole.members if name]
     for part, component in fit.components.items():
         shape = next(iter(vars(component.family).values()), None)
         settings.append(Setting(f"{part} family", FAMILY_NAMES[type(component.family)], shape))
+    if model.power_ is not None:
+        settings.append(Setting("power", "", model.power_))
     if fit.nil_share is not None:
         settings.append(Setting("nil share", "", fit.nil_share.overall))
     texts = {setting: fit.roles.offsets.get(part) for part, setting in FIXED_SETTINGS.items()}
     texts |= {"exposure column": fit.roles.exposure, "exposure name": fit.exposure_name}
+    texts |= {"target": fit.target, "cover column": whole.covers.get(peril)}
+    texts["exposure unit"] = None if fit.exposure_unit == "years" else fit.exposure_unit
     texts["unknown"] = None if fit.unknown == "warn" else fit.unknown
     settings += [Setting(name, text) for name, text in texts.items() if text is not None]
     settings += [Setting("control", *held) for held in held_values(fit).items()]
@@ -113,10 +134,21 @@ def settings_of(model: Tariff, edges: dict[str, set[float]]) -> list[Setting]:
         settings.append(Setting("large loss", "", float(model.large_loss)))
     for feature in fit.trained_features:
         settings += _of_feature(feature, edges[feature.name]) if feature.name in edges else ()
-    settings += _of_reading(fit)
-    settings += [Setting("column", name, n) for n, name in enumerate(fit.roles.columns, 1)]
+    settings += _of_reading(whole)
+    settings += [Setting("column", name, n) for n, name in enumerate(whole.roles.columns, 1)]
     # The format comes last, so that a file which was cut short lacks it.
     return [*settings, *_of_tail(fit), Setting("file format", "", FILE_FORMAT)]
+
+
+def qualified(peril: str, name: str) -> str:
+    """Name a part or a setting of one peril."""
+    return f"{peril}: {name}" if peril else name
+
+
+def unqualified(text: str) -> tuple[str, str]:
+    """Return the peril, or "" for none, and the name."""
+    peril, _, name = text.rpartition(": ")
+    return peril, name
 
 
 def held_values(fit: Fitted) -> dict[str, float | str]:
@@ -143,7 +175,7 @@ def _of_feature(feature: Feature, edges: set[float]) -> Iterator[Setting]:
             yield Setting("exact edge", feature.name, f"exactly {edge!r}", edge)
 
 
-def _of_reading(fit: Fitted) -> Iterator[Setting]:
+def _of_reading(fit: Priced) -> Iterator[Setting]:
     if fit.source is None or (reading := fit.source.reading) is None:
         return
     for option, value in vars(reading).items():

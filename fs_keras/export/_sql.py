@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fs_keras._common import check_choice, listed
-from fs_keras.export._plan import Key, Plan, PlanTable
+from fs_keras.export._plan import Key, Plan, PlanTable, shared_measures
 from fs_keras.models.pricing._pricing import MEASURE_OF
+from fs_keras.portfolio._perils import BLANK, NO, YES
 from fs_keras.portfolio._schema import Factor, Numeric
 from fs_keras.portfolio._spellings import AMBIGUOUS, numeral_key
+from fs_keras.portfolio._units import one_unit
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _NUMERAL = "^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$"
@@ -42,29 +44,30 @@ _LINE_BREAK = "\ud800"
 Branch = tuple[str, str]
 
 
-def as_sql(plan: Plan, dialect: str | None = None, table: str | None = None) -> str:
+def as_sql(plans: list[Plan], dialect: str | None = None, table: str | None = None) -> str:
     """Return a SELECT that adds one year's prices to the rows of a table."""
     dialect = {"postgres": "postgresql"}.get(name := str(dialect).lower(), dialect and name)
     if dialect is not None:
         check_choice("dialect", dialect, [*filter(None, _NOT_A_NUMBER)])
-    prices = [f"expected_{MEASURE_OF[part]}" for part in plan.base_rates]
-    added = [*prices, "expected_cost"] if len(prices) == 2 else prices
-    _check_names([*plan.keys, *dict.fromkeys(plan.fixed.values()), *added])
-    for name in plan.keys if dialect in (None, "sqlite") else ():
-        codes = [x for x in getattr(plan.features[name], "numbers", None) or () if x % 1 > 0]
+    features = {name: plan.features[name] for plan in plans for name in plan.keys}
+    inner, outer = _prices(plans, dialect)
+    others = [name for plan in plans for name in (*plan.fixed.values(), plan.cover) if name]
+    _check_names([*dict.fromkeys([*features, *others]), *inner, *outer])
+    for name in features if dialect in (None, "sqlite") else ():
+        codes = [x for x in getattr(features[name], "numbers", None) or () if x % 1 > 0]
         if len({f"{code:.15g}" for code in codes}) < len(codes):
             raise ValueError(
                 f"Two levels of '{name}' agree in 15 digits, so SQLite cannot tell them apart. "
                 "Round the column and fit again, or choose another `dialect`."
             )
-    query, source = _Query(plan, dialect), _table("policies" if table is None else table)
-    columns = [
-        f"{query.price(part)} AS {name}" for part, name in zip(plan.base_rates, prices, strict=True)
-    ]
-    cost = ", expected_count * expected_severity AS expected_cost" * (len(prices) == 2)
+    source = _table("policies" if table is None else table)
+    columns = [f"{price} AS {_alias(name)}" for name, price in inner.items()]
+    separator = ",\n  " if len(outer) > 1 else ", "
+    cost = "".join(f"{separator}{price} AS {_alias(name)}" for name, price in outer.items())
+    added = [*map(_alias, inner | outer)]
     selected = _indented(",\n".join(["policies.*", *columns]), 4)
     blanks = ", ".join(f"1 AS {name}" for name in added)
-    text = f"""{_comment(plan, dialect)}
+    text = f"""{_comment(plans, dialect)}
 SELECT rated.*{cost}
 FROM (
   SELECT
@@ -83,10 +86,64 @@ WHERE NOT EXISTS (
     return text.replace(_LINE_BREAK, "\n")
 
 
+def price_column(measure: str, peril: str = "") -> str:
+    """Name the column of a price, in a query and in the command's output."""
+    return f"expected_{measure}" + f"_{peril}" * bool(peril)
+
+
+def _prices(plans: list[Plan], dialect: str | None) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the columns that come from tables, and those that come from these."""
+    inner, outer, sums = {}, {}, {name: [] for name in ("count", "cost")}  # type: ignore[var-annotated]
+    for plan in plans:
+        names = {
+            MEASURE_OF[part]: price_column(MEASURE_OF[part], plan.peril) for part in plan.base_rates
+        }
+        inner |= dict(
+            zip(names.values(), map(_Query(plan, dialect).covered, plan.base_rates), strict=True)
+        )
+        found = {measure: _alias(name) for measure, name in names.items()}
+        if len(found) == 2:
+            found["cost"] = outer[price_column("cost", plan.peril)] = " * ".join(found.values())
+        for measure in sums.keys() & found:
+            sums[measure].append(found[measure])
+    count, cost = (" + ".join(terms) for terms in sums.values())
+    totals = {"count": count, "cost": cost}
+    totals["severity"] = f"CASE WHEN {count} = 0 THEN 0e0 ELSE ({cost}) / ({count}) END"
+    return inner, outer | {
+        price_column(m): totals[m] for m in shared_measures(plans) if plans[0].peril
+    }
+
+
 @dataclass(frozen=True)
 class _Query:
     plan: Plan
     dialect: str | None
+
+    def covered(self, part: str) -> str:
+        """Return the price, or 0 for a policy without the cover."""
+        if self.plan.cover is None:
+            return self.price(part)
+        text = f"LOWER(TRIM({_text(self.plan.cover)}))"
+        number = f"CAST({text} AS DOUBLE PRECISION)"
+        tests = [
+            t.format(column=text, text=text, number=number) for t in _NOT_A_NUMBER[self.dialect]
+        ]
+        words = [
+            (f"{text} IS NULL OR {text} IN ({_literals((*NO, *BLANK))})", "0"),
+            (f"{text} IN ({_literals(YES)})", "1"),
+        ]
+        flag = _case(
+            [
+                *words,
+                *((test, "NULL") for test in tests),
+                (f"{number} > 0", "1"),
+                (f"{number} = 0", "0"),
+            ],
+            "NULL",
+        )
+        return _case([("0", "0e0"), ("1", self.price(part))], "NULL").replace(
+            "CASE", f"CASE {_indented(flag, 2)}", 1
+        )
 
     def price(self, part: str) -> str:
         tables = [table for table in self.plan.rating_tables if table.part == part]
@@ -176,15 +233,23 @@ def _is_unclear(factor: Factor) -> list[str]:
     return tests
 
 
-def _comment(plan: Plan, dialect: str | None) -> str:
+def _comment(plans: list[Plan], dialect: str | None) -> str:
+    plan, controls = plans[0], {n: value for p in plans for n, value in p.controls.items()}
+
     def quoted(value: object) -> str:
         return json.dumps(value, ensure_ascii=False).replace("*", r"\u002a")
 
+    per = "claim" if plan.measures == ["severity"] else quoted(one_unit(plan.exposure_unit))[1:-1]
     lines = [
-        f"Prices for one year of cover. Dialect: {dialect or 'sqlite, duckdb, postgresql'}.",
-        "Multiply the count and the cost by the exposure in years.",
+        f"Prices for one {per}. Dialect: {dialect or 'sqlite, duckdb, postgresql'}.",
+        *["Multiply a count or a cost by the exposure."] * (per != "claim"),
+        *(
+            f"{quoted(p.peril)} costs 0 unless {quoted(p.cover)} is yes or positive."
+            for p in plans
+            if p.cover
+        ),
         "A value that cannot be interpreted gives NULL.",
-        *(f"{quoted(name)} is held at {quoted(value)}." for name, value in plan.controls.items()),
+        *(f"{quoted(name)} is held at {quoted(value)}." for name, value in controls.items()),
         *(
             f"The age {quoted(age.partition('=')[0])} is needed in whole years at the start."
             for age in plan.ages
@@ -200,6 +265,14 @@ def _check_names(names: list[str]) -> None:
             f"A query cannot tell the columns {listed(twins)} apart, because it ignores letter "
             "case and adds the expected_ columns itself. Rename the feature, and fit again."
         )
+
+
+def _alias(name: str) -> str:
+    if len(name.encode()) > 63:
+        raise ValueError(
+            f"The column '{name}' is too long for a database. Shorten the peril's name."
+        )
+    return name if re.fullmatch("[a-z0-9_]+", name) else _quoted(name, '"')
 
 
 def _table(name: str) -> str:

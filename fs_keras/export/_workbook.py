@@ -9,8 +9,8 @@ from xlsxwriter.worksheet import Worksheet
 from fs_keras._atomic import PathLike
 from fs_keras.export import _workbook_layout as layout
 from fs_keras.export._calculator import Calculator
-from fs_keras.export._plan import Key, Plan, PlanTable
-from fs_keras.export._settings import BASE_SHEET, KINDS, Setting
+from fs_keras.export._plan import Key, Plan, PlanTable, all_settings
+from fs_keras.export._settings import BASE_SHEET, KINDS, Setting, qualified, unqualified
 from fs_keras.export._workbook_layout import EDITABLE, FIGURE_FORMATS, HEADER_ROW, Placed
 from fs_keras.files.writing._workbooks import (
     HEADING,
@@ -20,48 +20,64 @@ from fs_keras.files.writing._workbooks import (
     write_cells,
 )
 
-_LEVELS_WIDTH, _SETTINGS_ROW = 42, 9
+_LEVELS_WIDTH = 42
 _NOTES = (
-    "A yearly price is the base rate times one relativity from each table. Edit shaded cells.",
+    "A price is the base rate times one relativity from each table. Edit shaded cells.",
     "A band holds its lower edge and not its upper one. A level that is not listed is unseen.",
     "An interval shows the noise in the cell's own claims, with the other tables held fixed.",
     "It leaves out their noise, the choice of the bands, and what the teacher's smoothing changes.",
 )
 
 
-def write_workbook(plan: Plan, path: PathLike) -> None:
+def write_workbook(plans: list[Plan], path: PathLike) -> None:
     """Write the tables, with live formulas that price one policy from them."""
     by_sheet: dict[str, list[Setting]] = {}
-    for setting in plan.settings:
-        by_sheet.setdefault(KINDS[setting.name].sheet, []).append(setting)
+    for peril, setting in all_settings(plans):
+        named = setting._replace(name=qualified(peril, setting.name))
+        by_sheet.setdefault(KINDS[setting.name].sheet, []).append(named)
     by_sheet[BASE_SHEET][-1:-1] = [Setting("sheet", n) for n in by_sheet if n != BASE_SHEET]
     with new_workbook(path) as book:
         calculator, base = map(book.add_worksheet, (layout.CALCULATOR_SHEET, BASE_SHEET))
-        _write_base_rates(book, base, plan)
-        held = _write_settings(book, base, by_sheet.pop(BASE_SHEET), _SETTINGS_ROW)
-        placed = [_write_table(book, table) for table in plan.tables]
+        top = _write_base_rates(book, base, plans)
+        held = _write_settings(book, base, by_sheet.pop(BASE_SHEET), top)
+        placed = [_write_table(book, table) for plan in plans for table in plan.tables]
         for name, settings in by_sheet.items():
             _write_settings(book, book.add_worksheet(name), settings, 0)
-        Calculator(book, calculator, plan).write(placed, held)
+        Calculator(book, calculator, plans).write(placed, held)
         for sheet in book.worksheets():
             sheet.hide_gridlines(2)
 
 
-def _write_base_rates(book: Workbook, sheet: Worksheet, plan: Plan) -> None:
+def _write_base_rates(book: Workbook, sheet: Worksheet, plans: list[Plan]) -> int:
+    """Return the row at which the settings can start."""
     write_cells(sheet, 0, 0, layout.BASE_HEADINGS, book.add_format(HEADING))
-    for row, (part, rate) in enumerate(plan.base_rates.items(), start=1):
-        write_cells(sheet, row, 0, [part, None, layout.UNITS[part]])
-        style = {"num_format": "0.000000" if row == 1 else "#,##0.00", "align": "left"}
-        write_cells(sheet, row, 1, [rate], book.add_format(EDITABLE | style))
-    for row, note in enumerate(_NOTES, start=4):
+    rates = [(plan, *item) for plan in plans for item in plan.base_rates.items()]
+    for row, (plan, part, rate) in enumerate(rates, start=1):
+        write_cells(
+            sheet,
+            row,
+            0,
+            [qualified(plan.peril, part), None, layout.units(plan.exposure_unit)[part]],
+        )
+        write_cells(
+            sheet,
+            row,
+            1,
+            [rate],
+            book.add_format(
+                EDITABLE | {"num_format": layout.number_format(rate, 6), "align": "left"}
+            ),
+        )
+    for row, note in enumerate(_NOTES, start=max(len(rates), 2) + 2):
         write_cells(sheet, row, 0, [note])
+    return row + 2
 
 
 def _write_settings(
     book: Workbook, sheet: Worksheet, settings: list[Setting], top: int
 ) -> dict[str, str]:
     """Return the address of each control's held value."""
-    sheet.set_column(0, 1, 24)
+    sheet.set_column(0, 1, max(24, *(len(setting.name) for setting in settings)))
     sheet.set_column(2, 4, 16)
     sheet.set_column(5, 5, 60)
     write_cells(sheet, top, 0, [*layout.SETTING_HEADINGS, "Meaning"], book.add_format(HEADING))
@@ -69,25 +85,32 @@ def _write_settings(
     for row, setting in enumerate(settings, top + 1):
         write_cells(sheet, row, 0, setting, left)
         if row == top + 1 or settings[row - top - 2].name != setting.name:
-            write_cells(sheet, row, 5, [KINDS[setting.name].meaning])
-        if setting.name == "control":
+            write_cells(sheet, row, 5, [KINDS[unqualified(setting.name)[1]].meaning])
+        if (named := unqualified(setting.name))[1] == "control":
             as_text = {"num_format": "@"} if isinstance(setting.value, str) else {}
             style = book.add_format(EDITABLE | {"align": "left"} | as_text)
             write_cells(sheet, row, 2, [setting.value], style)
-            held[setting.text] = f"'{sheet.name}'!{xl_rowcol_to_cell(row, 2, True, True)}"
+            held[qualified(named[0], setting.text)] = (
+                f"'{sheet.name}'!{xl_rowcol_to_cell(row, 2, True, True)}"
+            )
     return held
 
 
 def _write_table(book: Workbook, table: PlanTable) -> Placed:
-    sheet = book.add_worksheet(sheet_name(f"{table.part[0].upper()} {table.name}", book))
+    title = f"{table.peril[:10]} {table.part[0].upper()} {table.name}".lstrip()
+    sheet = book.add_worksheet(sheet_name(title, book))
     bold, heading = book.add_format({"bold": True}), book.add_format(HEADING)
     styles = [book.add_format({"num_format": form}) for form in FIGURE_FORMATS.values()]
     styles[0] = book.add_format(EDITABLE | {"num_format": FIGURE_FORMATS["Relativity"]})
     keyed, start = book.add_format({"align": "left", "valign": "top"}), 2 * len(table.features)
     edge = book.add_format(EDITABLE | {"align": "left", "valign": "top"})
     wrapped = book.add_format({"text_wrap": True, "valign": "top"})
-    write_cells(sheet, 0, 0, [table.heading, f"{layout.TITLE} {table.name}"], bold)
+    write_cells(
+        sheet, 0, 0, [qualified(table.peril, table.heading), f"{layout.TITLE} {table.name}"], bold
+    )
     sheet.set_column(0, start + len(FIGURE_FORMATS), 11)
+    if table.peril:
+        sheet.set_column(0, 0, len(table.peril) + 13)
     sheet.set_row(HEADER_ROW, 2 * LINE_HEIGHT)
     sheet.freeze_panes(HEADER_ROW + 1, 0)
     sheet.repeat_rows(HEADER_ROW - 1, HEADER_ROW)

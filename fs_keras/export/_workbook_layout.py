@@ -7,15 +7,17 @@ import numpy as np
 from xlsxwriter.utility import xl_range_abs
 
 from fs_keras.export._plan import Key, PlanTable
+from fs_keras.export._settings import qualified
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
+from fs_keras.portfolio._units import one_unit
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 CALCULATOR_SHEET, INPUT_ROW, HEADER_ROW = "Calculator", 7, 3
+PERIL_COLUMN = 9
 TITLE, GRID_TITLE = "relativities by", "The same relativities as a grid"
 EMPTY_LEVEL, LOWEST, HELD = "(empty)", "lowest", " (held)"
 BASE_HEADINGS = ("Part", "Base rate", "Unit")
 SETTING_HEADINGS = ("Setting", "Name", "Value or median", "Lowest", "Highest")
-UNITS = {"frequency": "claims a year", "severity": "cost per claim"}
 FIGURE_FORMATS = {
     "Relativity": "0.0000",
     "95% low": "0.000",
@@ -46,6 +48,22 @@ class Placed:
         """Return the range of a factor's levels, and that of their groups."""
         count = sum(len(key.levels) for key in self.table.keys[axis])
         return self.column(self.lists[axis], count), self.column(self.lists[axis] + 1, count)
+
+
+def units(exposure_unit: str) -> dict[str, str]:
+    """Return the unit of each part's base rate."""
+    per = "a year" if exposure_unit == "years" else f"per {one_unit(exposure_unit)}"
+    return {"frequency": f"claims {per}", "severity": "cost per claim", "cost": f"cost {per}"}
+
+
+def number_format(value: float, digits: int) -> str:
+    """Show about this many digits of a rate, and at least its cents."""
+    return "#,##0." + "0" * int(np.clip(digits - 1 - np.floor(np.log10(value or 1)), 2, 20))
+
+
+def base_label(peril: str, part: str) -> str:
+    """Return the label of a base rate in the calculator."""
+    return qualified(peril, f"{part.capitalize()} base rate")
 
 
 def key_cells(key: Key) -> tuple[object, object]:

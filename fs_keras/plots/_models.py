@@ -1,4 +1,7 @@
-"""Plots of what a fitted model learned. `part` is "frequency" or "severity"."""
+"""Plots of what a fitted model learned.
+
+`part` is "frequency", "severity" or "cost". The default is the model's first.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +9,16 @@ from matplotlib.axes import Axes
 
 from fs_keras._common import check_choice
 from fs_keras.models import FrequencySeverityModel, FusedNet, SparseTwoPart, Tariff
-from fs_keras.plots._style import INK, label_bands, legend, model_colours, prepare, volume_bars
+from fs_keras.models.core._base import fitted
+from fs_keras.plots._style import (
+    INK,
+    label_bands,
+    legend,
+    model_colours,
+    prepare,
+    volume_bars,
+    volume_label,
+)
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import numbered
 from fs_keras.portfolio._values import MISSING_LEVEL
@@ -16,18 +28,19 @@ _POINTS, _MOST_POLICIES = 80, 1000
 
 
 def relativities(
-    model: FusedNet | Tariff, feature: str, part: str = "frequency", ax: Axes | None = None
+    model: FusedNet | Tariff, feature: str, part: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw `FusedNet.relativities`, with the share of the data at each knot or large level.
 
     For a `Tariff`, draw the feature's one-way table with its intervals and its own experience.
     """
+    part = part or next(iter(fitted(model).components))
     if isinstance(model, Tariff):
         return _one_way_table(model, feature, part, ax)
     table, colour = model.relativities(feature, part), model_colours(["fused"])["fused"]
     ax = prepare(ax, feature, f"{part.capitalize()} relativity (1 is the average)")
     ax.axhline(1, color=INK, linewidth=0.8)
-    volume = f"Share of {'exposure' if part == 'frequency' else 'claims'} (%)"
+    volume = f"Share of {'claims' if part == 'severity' else 'exposure'} (%)"
     if isinstance(table.index[0], str):
         table = table[table.share.rank(ascending=False, method="first") <= _MOST_LEVELS]
         ax.plot(table.relativity.to_numpy(), "o", color=colour)
@@ -47,9 +60,9 @@ def relativities(
     return ax
 
 
-def tariff_curve(model: Tariff, part: str = "frequency", ax: Axes | None = None) -> Axes:
+def tariff_curve(model: Tariff, part: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the share of its teacher's gain that a `Tariff` keeps, against its number of cells."""
-    check_choice("part", part, model.curve_)
+    check_choice("part", part := part or next(iter(model.curve_)), model.curve_)
     if (curve := model.curve_[part]).empty:
         raise ValueError("This tariff had no teacher, or was read from a file, so it has no curve.")
     ax = prepare(ax, f"Cells in the {part} tables", "Teacher's gain in deviance that is kept (%)")
@@ -80,9 +93,10 @@ def weight_path(
 
 
 def cross_validation(
-    model: SparseTwoPart | FusedNet, part: str = "frequency", ax: Axes | None = None
+    model: SparseTwoPart | FusedNet, part: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """Draw a `SparseTwoPart`'s or a `FusedNet`'s held-out deviance against the penalty."""
+    part = part or next(iter(fitted(model).components))
     curve = _by_penalty(model, "cross_validation_", part)
     ax = prepare(ax, "Penalty", "Held-out mean deviance ± 1 standard error")
     if np.inf in curve.index:
@@ -95,7 +109,7 @@ def cross_validation(
 
 
 def _one_way_table(model: Tariff, feature: str, part: str, ax: Axes | None) -> Axes:
-    check_choice("part", part, model.tables_)
+    check_choice("part", part, (fit := fitted(model)).components)
     tables = model.tables_[part]
     check_choice("feature", feature, [name for name in tables if tables[name].index.nlevels == 1])
     table, colour = tables[feature], model_colours(["tariff"])["tariff"]
@@ -109,7 +123,11 @@ def _one_way_table(model: Tariff, feature: str, part: str, ax: Axes | None) -> A
     indicated = relativity * table.actual_over_expected.to_numpy()
     ax.plot(indicated, "D", color=INK, markersize=4, fillstyle="none", label="own experience")
     label_bands(ax, numbered(text if len(text) < 28 else f"{text[:25]}..." for text in table.index))
-    volume_bars(ax, table.exposure.fillna(0).to_numpy(), "Exposure (years)")
+    volume_bars(
+        ax,
+        table.exposure.fillna(0).to_numpy(),
+        volume_label(fit.target or "count", fit.exposure_unit),
+    )
     return legend(ax)
 
 
@@ -134,13 +152,17 @@ def tail(model: FrequencySeverityModel, portfolio: Portfolio, ax: Axes | None = 
 
     The claims are the portfolio's single ones, or else those of its policies with one claim.
     """
-    count = portfolio.y["count"].to_numpy()
-    if "amount" not in portfolio.y:
-        raise ValueError("The portfolio has no amounts, so it has no tail.")
+    count, factor = portfolio._claim_counts, portfolio._count_factor()
+    factor = np.ones(len(count)) if factor is None else factor
+    count = np.round(count / factor)
+    if "severity" not in portfolio._measures:
+        raise ValueError("The portfolio has no amounts of single claims, so it has no tail.")
+    fitted(model).trained.require("severity")
     if portfolio.claims is None:
         rows, sizes = np.flatnonzero(count == 1), portfolio.y.amount.to_numpy()[count == 1]
     else:
         rows, sizes = portfolio.claims.policy.to_numpy(), portfolio.claims.amount.to_numpy()
+    sizes = sizes / factor[rows]
     if not np.any(sizes > 0):
         raise ValueError("The portfolio has no single claim that cost money.")
     rows = rows[:: len(rows) // _MOST_POLICIES + 1]

@@ -1,8 +1,8 @@
 """Plots of a comparison's predictions against what happened.
 
 `target` is "count", "cost" or "capped_cost", and by default the cost where there are amounts. The
-last has large claims capped and loaded back, as in the verdicts. `models` names the models to draw,
-and by default is all.
+last has large claims capped and loaded back, as in the verdicts. A portfolio of claim sizes has
+"severity" and "capped_severity". `models` names the models to draw, and by default is all.
 """
 
 from collections.abc import Sequence
@@ -23,8 +23,10 @@ from fs_keras.plots._style import (
     draw_experience,
     label_rows,
     legend,
+    measure_label,
     prepare,
     volume_bars,
+    volume_label,
 )
 from fs_keras.portfolio._bands import feature_bands
 from fs_keras.portfolio._frames import require_columns
@@ -43,6 +45,7 @@ class _Scored(NamedTuple):
     expected: dict[str, Array]
     noun: str
     rate: str
+    volume: str
     groups: Array | None
     colours: dict[str, str]
 
@@ -60,9 +63,10 @@ class _Scored(NamedTuple):
         return draw_experience(ax, totals, totals.exposure, prices, style)
 
 
-def leaderboard(comparison: Comparison, score: str = "frequency", ax: Axes | None = None) -> Axes:
+def leaderboard(comparison: Comparison, score: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw each model's difference from the best in "frequency", "severity" or "cost"."""
-    check_choice("score", score, [c[:-4] for c in comparison.table if c.endswith("_gap")])
+    scores = [column[:-4] for column in comparison.table if column.endswith("_gap")]
+    check_choice("score", score := score or next(iter(scores), "frequency"), scores)
     table = comparison.table.dropna(subset=f"{score}_gap").sort_values(f"{score}_gap")
     unit = "deviance × 100" if score == "frequency" else "deviance"
     ax = prepare(ax, f"Difference from the best in {score} ({unit}), with 95% interval", "")
@@ -134,23 +138,25 @@ def double_lift(
 def by_factor(
     comparison: Comparison,
     feature: str,
-    target: str = "count",
+    target: str | None = None,
     models: Names = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw actual and expected by a feature's levels or bands, with the exposure in each."""
     require_columns([feature], comparison.test.X.columns, "the portfolio")
-    data = _scored(comparison, target, models)
+    data = _scored(comparison, target or comparison.test._measures[0], models)
     values = comparison.test.X[feature][data.exposed]
     band, labels, is_ordered = feature_bands(values, data.exposure)
     ax = prepare(ax, feature, data.rate)
-    volume_bars(ax, np.bincount(band, data.exposure), "Exposure (years)")
+    volume_bars(ax, np.bincount(band, data.exposure), data.volume)
     return data.draw(ax, band, labels, "o-" if is_ordered else "o")
 
 
 def _scored(comparison: Comparison, target: str | None, models: Names) -> _Scored:
     test = comparison.test
-    targets = ["count", "capped_cost", "cost"] if "amount" in test.y else ["count"]
+    money = test._measures[-1]
+    targets = [] if test.target else ["count"]
+    targets += [f"capped_{money}", money] if "amount" in test.y else []
     target = target or targets[-1]
     check_choice("target", target, targets)
     column = target.removeprefix("capped_")
@@ -158,10 +164,10 @@ def _scored(comparison: Comparison, target: str | None, models: Names) -> _Score
     names = able if models is None else models
     for name in names:
         check_choice("model", name, able)
-    exposed, is_count = test.exposure.to_numpy() > 0, target == "count"
+    exposed, is_count = test._is_at_risk, target == "count"
     actual = test.y["count" if is_count else "amount"].to_numpy(float)[exposed]
-    if target == "capped_cost":
-        actual = Capping(**comparison.settings["large_losses"]["cost"])(actual)
+    if target.startswith("capped_"):
+        actual = Capping(**comparison.settings["large_losses"][column])(actual)
     groups = group_codes(test.group, len(test))
     return _Scored(
         exposed,
@@ -169,7 +175,8 @@ def _scored(comparison: Comparison, target: str | None, models: Names) -> _Score
         actual,
         {name: comparison.predictions[name][column].to_numpy()[exposed] for name in names},
         "claims" if is_count else "claim amounts",
-        "Claims per year of exposure" if is_count else "Cost per year of exposure (currency)",
+        measure_label(column, test.exposure_unit),
+        volume_label(column, test.exposure_unit),
         None if groups is None else groups[exposed],
         comparison.colours,
     )

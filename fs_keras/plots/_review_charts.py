@@ -11,9 +11,12 @@ from fs_keras.plots._style import (
     label_bands,
     legend,
     literal,
+    measure_label,
     prepare,
     volume_bars,
+    volume_label,
 )
+from fs_keras.portfolio._units import one_unit
 
 NEW, CURRENT = "#2b6cb0", "#dd6b20"
 _BAND = "Band of new over current price, by its average change"
@@ -26,11 +29,11 @@ def loss_ratios(table: pd.DataFrame, ax: Axes) -> Axes:
     return draw_experience(ax, table, table.current, expected)
 
 
-def double_lift(table: pd.DataFrame, ax: Axes) -> Axes:
-    """Draw claims and both prices per year, all at the level of the claims."""
+def double_lift(table: pd.DataFrame, unit: str, ax: Axes) -> Axes:
+    """Draw claims and both prices per unit of exposure, all at the level of the claims."""
     level = table.actual.sum() / table.current.sum()
     prices = {"new": (level * table.new, NEW), "current": (level * table.current, CURRENT)}
-    prepare(ax, _BAND, "Per year of exposure")
+    prepare(ax, _BAND, f"Per {one_unit(unit)}")
     return draw_experience(ax, table, table.exposure, prices)
 
 
@@ -63,12 +66,11 @@ def drivers(table: pd.DataFrame, ax: Axes) -> Axes:
     return ax
 
 
-def one_way(table: pd.DataFrame, feature: str, measure: str, is_ordered: bool, ax: Axes) -> Axes:
-    per, unit = {
-        "count": (table.exposure, "Claims per year"),
-        "severity": (table.claims.where(table.claims > 0, np.nan), "Cost per claim"),
-        "cost": (table.exposure, "Cost per year"),
-    }[measure]
-    volume_bars(prepare(ax, feature, unit), table.exposure.to_numpy(), "Exposure (years)")
+def one_way(
+    table: pd.DataFrame, feature: str, measure: str, is_ordered: bool, unit: str, ax: Axes
+) -> Axes:
+    per = table.claims.where(table.claims > 0, np.nan) if measure == "severity" else table.exposure
+    prepare(ax, feature, measure_label(measure, unit))
+    volume_bars(ax, per.fillna(0).to_numpy(), volume_label(measure, unit))
     expected = {"expected": (table.expected, NEW)}
     return draw_experience(ax, table, per, expected, "o-" if is_ordered else "o")

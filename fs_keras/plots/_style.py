@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fs_keras._common import Array
 from fs_keras.models.core._catalogue import MODELS
+from fs_keras.portfolio._units import one_unit
 
 INK, PALE = "#1c2430", "#dfe3e8"
 _PALETTE = [
@@ -130,3 +131,14 @@ def draw_experience(
     ax.set_ylim(0, 1.05 * min(max(np.nanmax(high), highest), _MOST_HEADROOM * highest))
     label_bands(ax, list(totals.index))
     return legend(ax)
+
+
+def measure_label(measure: str, exposure_unit: str) -> str:
+    """Name a count, severity or cost on an axis."""
+    per = "claim" if measure == "severity" else one_unit(exposure_unit)
+    return f"Claims per {per}" if measure == "count" else f"Cost per {per} (currency)"
+
+
+def volume_label(measure: str, exposure_unit: str) -> str:
+    """Name what that measure is divided by."""
+    return "Claims" if measure == "severity" else f"Exposure ({exposure_unit})"

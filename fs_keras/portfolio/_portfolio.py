@@ -22,7 +22,7 @@ from fs_keras.portfolio._outcomes import (
     states_exposure,
 )
 from fs_keras.portfolio._perils import by_peril, total_of, with_covers
-from fs_keras.portfolio._units import total_exposure
+from fs_keras.portfolio._units import kept_unit, read_unit, total_exposure
 
 _BESIDE = ("premium", "group", "period")
 
@@ -88,6 +88,11 @@ class Portfolio:
         check_same_order(self.X, y=self.y, exposure=self.exposure)
         self.X = as_frame(self.X)
         check_choice("target", self.target, TARGETS)
+        if (unit := read_unit(self.exposure_unit)) != kept_unit(unit):
+            raise ValueError(
+                f"A Portfolio's time is in years. Turn the exposure's {unit} into years."
+            )
+        self.exposure_unit = unit
         self._check_perils()
         outcomes, self.y = self._checked(self.y)
         self.exposure = pd.Series(outcomes.exposure, self.X.index, name=outcomes.exposure_name)

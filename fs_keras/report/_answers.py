@@ -12,7 +12,8 @@ from fs_keras.comparison._dislocation import UNEXPLAINED
 
 _NO_PRICE = "Not known", "There is no current price. Name it with --premium or --against."
 _MOST_ALERTS_TOLD = 3
-_MEASURES = {"count": "count", "severity": "severity without large claims", "mix": "share"}
+_MEASURES = {"count": "count", "mix": "share"}
+_MEASURES |= {name: f"{name} without large claims" for name in ("severity", "cost")}
 
 
 class Answer(NamedTuple):
@@ -32,7 +33,40 @@ def answers(result: Review) -> list[Answer]:
         Answer("Is it better than what we charge?", *better),
         Answer("Who pays more?", *(_who_pays(result) if result.current else _NO_PRICE)),
         Answer("Does it still hold?", *_holds(result)),
+        *([Answer("What is the trend?", *_trend(result))] if len(result.trends) else []),
+        *([_proportionality(result, *result.overpricing)] if result.overpricing else []),
     ]
+
+
+def _trend(result: Review) -> tuple[str, str]:
+    told = ", ".join(
+        f"{row.trend:+.1%} for {name} ({row.low:+.1%} to {row.high:+.1%})"
+        for name, row in result.trends.iterrows()
+    )
+    last = result.trends.iloc[-1]
+    verdict = (
+        "None beyond noise"
+        if (result.trends.low * result.trends.high <= 0).all()
+        else f"{last.trend:+.1%} a year in {last.name}"
+    )
+    return verdict, (
+        f"Net of the change in mix, the yearly change is {told}. A period that is not fully "
+        "developed lowers these figures."
+    )
+
+
+def _proportionality(result: Review, edge: float, excess: float) -> Answer:
+    unit = result.portfolio.exposure_unit
+    size = "a full year" if unit == "years" and 0.99 <= edge <= 1.01 else f"{edge:,.4g} {unit}"
+    cause = " A policy that ends after a claim is a common cause." * (
+        excess > 0 and unit == "years"
+    )
+    return Answer(
+        "Are claims proportional to exposure?",
+        "No",
+        f"Policies with {size} or more are {'over' if excess > 0 else 'under'}priced by "
+        f"{abs(excess):.0%} against the whole book, and the smaller ones the other way.{cause}",
+    )
 
 
 def _better(result: Review) -> tuple[str, str]:
@@ -84,11 +118,18 @@ def _holds(result: Review) -> tuple[str, str]:
         for name, row in result.totals.iterrows()
     )
     reason = f"Actual over expected is {ratios}."
+    if result.perils:
+        each = (
+            f"{r.totals.actual_over_expected.iloc[-1]:.2f} for {n}"
+            for n, r in result.perils.items()
+        )
+        reason += f" By peril, that of the {result.totals.index[-1]} is {', '.join(each)}."
     if result.alerts.empty:
         return "Yes", f"{reason} Nothing has moved beyond noise since training."
     moved = [
         f"the {_MEASURES[row.measure]} of "
         + ("the whole book" if row.feature == WHOLE_BOOK else f"{row.feature} {row.band}")
+        + (f" in {row.peril}" if getattr(row, "peril", WHOLE_BOOK) != WHOLE_BOOK else "")
         + f", from {row.before:.2f} to {row.now:.2f}"
         for row in result.alerts[:_MOST_ALERTS_TOLD].itertuples()
     ]

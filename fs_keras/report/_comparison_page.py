@@ -15,6 +15,7 @@ from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._base import fitted
 from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.plots._explanations import importance_table
+from fs_keras.plots._style import measure_label
 from fs_keras.portfolio._bands import feature_bands
 from fs_keras.report._leaderboard import capping_notes, rankings, spread_notes, warning_notes
 from fs_keras.report._page import MOST_FACTOR_PLOTS, Picture, draw, drawing, render, what_it_is
@@ -81,14 +82,17 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
     costed = [name for name, table in result.predictions.items() if "cost" in table]
     priced = [name for name in leaders if name in costed]
     priced += [name for name in costed if name not in ranked]
-    shown = {"frequency": ("count", leaders)}
+    counted = [name for name in leaders if "count" in result.predictions[name]]
+    shown = {"frequency": ("count", counted)} if counted else {}
     if priced:
         shown["cost, large losses capped"] = "capped_cost", priced
+    if result.portfolio.target == "severity":
+        shown["severity, large losses capped"] = "capped_severity", leaders
     ours = [name for name in ranked if isinstance(result.models[name], FrequencySeverityModel)]
     explanations = _explain(result, ours) if ours else {}
 
     pictures: dict[str, list[Picture]] = defaultdict(list)
-    for score in ("frequency", "cost"):
+    for score in [result.portfolio.target] if result.portfolio.target else ["frequency", "cost"]:
         if f"{score}_gap" in result.table:
             caption = f"{score.capitalize()}: an interval that crosses zero is a tie."
             pictures["leaderboard"].append(draw(caption, plots.leaderboard, result, score))
@@ -97,7 +101,7 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
     order = {part: list(importance_table(values).index) for part, values in explanations.items()}
     pictures["factors"] = [
         draw(f"By {name}: {noun}.", plots.by_factor, result, name, *choice)
-        for name in order.get("frequency", list(result.test.X))[:MOST_FACTOR_PLOTS]
+        for name in next(iter(order.values()), list(result.test.X))[:MOST_FACTOR_PLOTS]
         for noun, choice in shown.items()
     ]
     for part, by_model in explanations.items():
@@ -143,7 +147,10 @@ def _explain(result: Comparison, names: list[str]) -> dict[str, dict[str, "Expla
         return explanation
 
     parts = fitted(result.models[names[0]]).components
-    return {part: {name: centred(name, MEASURE_OF[part]) for name in names} for part in parts}
+    return {
+        part: {n: centred(n, m) for n in names if (m := MEASURE_OF[part]) in result.predictions[n]}
+        for part in parts
+    }
 
 
 def _mirror(X: pd.DataFrame, size: int) -> pd.DataFrame:
@@ -163,6 +170,6 @@ def _waterfall(result: Comparison, name: str) -> Picture:
     rate = (result.predictions[name].iloc[:, -1] / result.test.exposure).fillna(0)
     row = np.argsort(rate.to_numpy())[int(0.95 * len(rate))]
     explanation = explain(result.models[name], result.test.X.iloc[[row]], None, result.portfolio.X)
-    unit = "Cost per year (currency)" if "amount" in result.test.y else "Claims per year"
+    unit = measure_label(result.predictions[name].columns[-1], result.test.exposure_unit)
     caption = f"How {name} prices a policy at its 95th percentile of risk."
     return draw(caption, plots.waterfall, explanation, 0, unit, height=4.4)

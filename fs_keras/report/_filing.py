@@ -9,8 +9,10 @@ import pandas as pd
 
 from fs_keras._warnings import deferred_warnings
 from fs_keras.export import read_tariff
+from fs_keras.export._plan import tariffs_in
 from fs_keras.models import Tariff
 from fs_keras.models.core._base import fitted
+from fs_keras.models.core._pricing_model import PricingModel
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import column_names
 from fs_keras.portfolio._schema import Factor
@@ -18,8 +20,13 @@ from fs_keras.portfolio._schema import Factor
 _LARGE_JUMP, _SMALL_TURN, _SAME_PRICE = 1.25, 1.01, 1e-9
 
 
-def steps(tariff: Tariff) -> pd.DataFrame:
+def steps(model: PricingModel) -> pd.DataFrame:
     """List the large jumps and the reversals between neighbours in the ordered one-way tables."""
+    tables = {peril: _steps(tariff) for peril, tariff in tariffs_in(model).items()}
+    return tables[""] if "" in tables else pd.concat(tables, names=["peril"]).reset_index("peril")
+
+
+def _steps(tariff: Tariff) -> pd.DataFrame:
     features = fitted(tariff).trained_features
     ordered = [f.name for f in features if not isinstance(f, Factor) or f.ordered]
     rows = []
@@ -39,8 +46,15 @@ def steps(tariff: Tariff) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["part", "feature", "from", "to", "change", "finding"])
 
 
-def statements(tariff: Tariff, book: Portfolio) -> list[str]:
+def statements(model: PricingModel, book: Portfolio) -> list[str]:
     """State the base rates and the constraints, and check the exports."""
+    each = {peril: _statements(tariff) for peril, tariff in tariffs_in(model).items()}
+    common = [line for line in next(iter(each.values())) if all(line in e for e in each.values())]
+    lines = [f"{peril}: {line}" for peril in each for line in each[peril] if line not in common]
+    return [*lines, *common, *(_export_check(model, book, suffix) for suffix in (".xlsx", ".csv"))]
+
+
+def _statements(tariff: Tariff) -> list[str]:
     lines = [
         f"The {part} has a base rate of {rate:.6g}, and {tariff.n_cells_[part]:,} cells."
         for part, rate in tariff.base_rates_.items()
@@ -61,18 +75,17 @@ def statements(tariff: Tariff, book: Portfolio) -> list[str]:
         "Claims were capped, and the excess loaded back, at": tariff.large_loss,
         "The decimal places of a relativity": tariff.decimals,
     }
-    lines += [f"{what}: {value}." for what, value in settings.items() if value]
-    return [*lines, *(_export_check(tariff, book, suffix) for suffix in (".xlsx", ".csv"))]
+    return lines + [f"{what}: {value}." for what, value in settings.items() if value]
 
 
-def _export_check(tariff: Tariff, book: Portfolio, suffix: str) -> str:
+def _export_check(tariff: PricingModel, book: Portfolio, suffix: str) -> str:
     with tempfile.TemporaryDirectory() as folder, deferred_warnings():
         try:
             tariff.export(path := Path(folder, f"tariff{suffix}"))
         except ValueError as error:
             return f"There is no {suffix} export. {error}"
         ours, theirs = (model.predict(book.X, 1.0) for model in (tariff, read_tariff(path)))
-    difference = np.abs(theirs / ours - 1).max()
+    difference = np.max(np.abs(theirs - ours) / np.where(ours, ours, 1))
     verb = "give" if difference < _SAME_PRICE else "DO NOT give"
     return (
         f"The tables of the {suffix} export, read back, {verb} "

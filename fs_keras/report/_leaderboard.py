@@ -16,10 +16,7 @@ _TIE_NOTE = "Lower is better. A tie is a difference whose paired 95% interval ho
 def leaderboard_text(comparison: Comparison) -> str:
     """Return one ranking for each score, and then what went wrong."""
     book = comparison.portfolio
-    title = (
-        f"{book.name}: {len(book):,} policies with {book.y['count'].sum():,} claims, "
-        f"scored on {comparison.settings['split']}."
-    )
+    title = f"{book.name}: {book._totals()}, scored on {comparison.settings['split']}."
     blocks = ["\n".join(map(_wrap, [title, *book.notes[:1]]))]
     for score, rows in rankings(comparison.table).items():
         blocks.append(f"{score.capitalize()}: {SCORE_TITLES[score]}\n{_align(rows)}")
@@ -64,10 +61,12 @@ def capping_notes(comparison: Comparison) -> list[str]:
     """Say which score the verdicts on money come from."""
     if not (caps := comparison.settings.get("large_losses")):
         return []
+    capped = {"severity": "an average claim", "cost": "a policy's total"}
+    limits = " and ".join(f"{capped[name]} at {cap['cap']:,.0f}" for name, cap in caps.items())
     return [
-        "Severity and cost are compared on the capped deviance, so that one claim cannot decide "
-        f"them. It caps an average claim at {caps['severity']['cap']:,.0f} and a policy's total at "
-        f"{caps['cost']['cap']:,.0f}, the training 99th percentiles, and loads the excess back."
+        f"The verdicts on {' and '.join(caps)} come from the capped deviance, so that one claim "
+        f"cannot decide them. It caps {limits}, the training 99th percentile, and loads the excess "
+        "back."
     ]
 
 

@@ -3,17 +3,25 @@
 import numpy as np
 import pandas as pd
 
-from fs_keras.models import GLM, FrequencySeverityModel, FusedNet, Tariff
+from fs_keras.models import GLM, ByPeril, FrequencySeverityModel, FusedNet, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
 from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.core._pricing_model import priced
 from fs_keras.portfolio._bands import distinct_labels
 from fs_keras.portfolio._schema import Factor
 
 _POINTS = 9
 
 
-def model_text(model: FrequencySeverityModel) -> str:
+def model_text(model: FrequencySeverityModel | ByPeril) -> str:
     """Return a model's tables, its coefficients, or else its relativities."""
+    if isinstance(model, ByPeril):
+        covers = priced(model).covers
+        return "\n\n".join(
+            f"=== {peril}, held {f'where {covers[peril]} says so' if peril in covers else 'by all'}"
+            f" ===\n\n{model_text(estimator)}"
+            for peril, estimator in model.estimators_.items()
+        )
     fit, blocks = fitted(model), [repr(model)]
     for part in fit.components:
         if isinstance(model, Tariff):
@@ -37,7 +45,7 @@ def _around_typical(fit: Fitted, part: str, column: int) -> pd.DataFrame:
     """Vary one feature of the policy that has every median and every commonest level."""
     typical = [
         f.median if not isinstance(f, Factor) else 0 if shares is None else shares.argmax()
-        for f, shares in zip(fit.features, fit.components["frequency"].shares, strict=True)
+        for f, shares in zip(fit.features, next(iter(fit.components.values())).shares, strict=True)
     ]
     feature = fit.features[column]
     if isinstance(feature, Factor):

@@ -19,7 +19,7 @@ from fs_keras._progress import progress
 from fs_keras.comparison._comparison import library_versions
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._summary import describe_features
-from fs_keras.report._text_table import TextTable, reconciliation_table, titled
+from fs_keras.report._text_table import TextTable, perils_table, reconciliation_table, titled
 
 MOST_FACTOR_PLOTS = 12
 _STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fs_keras", "font.size": 10}
@@ -42,6 +42,7 @@ def render(template: str, title: str, book: Portfolio, **values: object) -> str:
     features = pd.DataFrame(describe_features(book.X), columns=["Feature", "Type", "Values"])
     data = {
         "reconciliation": reconciliation_table(book.reconciliation),
+        "perils": perils_table(book),
         "features": TextTable.of(features, {name: ("{}", name) for name in features}),
         "large_losses": _large_losses(book),
     }
@@ -82,10 +83,11 @@ def _large_losses(book: Portfolio) -> TextTable:
     amounts = np.sort(amounts[amounts > 0])[::-1]
     sizes = np.unique([1, 5, len(amounts) // 100, len(amounts) // 10])
     sizes = sizes[(sizes > 0) & (sizes <= len(amounts))]
+    is_total = book.claims is None and book.target != "severity"
     totals = np.cumsum(amounts)[sizes - 1]
     table = pd.DataFrame({"n": sizes, "from": amounts[sizes - 1], "together": totals})
     columns = {
-        f"Largest {'policy totals' if book.claims is None else 'claims'}": ("{:,}", "n"),
+        f"Largest {'policy totals' if is_total else 'claims'}": ("{:,}", "n"),
         **titled("{:,.0f}", "from", "together"),
         "Share of all cost": ("{:.1%}", "share"),
     }

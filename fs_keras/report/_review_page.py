@@ -1,11 +1,13 @@
 """The report of a review."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from fs_keras.comparison import Review
-from fs_keras.models import Tariff
-from fs_keras.models.core._base import fitted
+from fs_keras.export._plan import tariffs_in
+from fs_keras.models.core._pricing_model import priced
 from fs_keras.plots import _review_charts as charts
 from fs_keras.portfolio._schema import Factor
 from fs_keras.report._answers import answers
@@ -15,16 +17,23 @@ from fs_keras.report._text_table import TextTable, reconciliation_table, titled
 
 _WHOLE, _PERCENT, _CHANGE = "{:,.0f}", "{:.0%}", "{:+.0%}"
 _TOTALS = {
+    "Peril": ("{}", "peril"),
+    "Exposure of a policy": ("{}", "band"),
     "Measure": ("{}", "measure"),
     **titled(_WHOLE, "actual", "expected"),
     "Actual / expected": ("{:.3f}", "actual_over_expected"),
     "95% interval": ("{:.3f} to {:.3f}", "ratio_low", "ratio_high"),
 }
 _ALERTS = {
-    **titled("{}", "feature", "band", "measure"),
+    **titled("{}", "peril", "feature", "band", "measure"),
     "In training": ("{:.3f}", "before"),
     "Now": ("{:.3f}", "now"),
     "Adjusted p-value": ("{:.1g}", "p_value"),
+}
+_TRENDS = {
+    **titled("{}", "peril", "measure"),
+    "Change a year": ("{:+.1%}", "trend"),
+    "95% interval": ("{:+.1%} to {:+.1%}", "low", "high"),
 }
 _MIX = {
     "Feature": ("{}", "feature"),
@@ -56,18 +65,20 @@ _CAPS = {
     "95% interval": ("{:.3g} to {:.3g}", "gain_low", "gain_high"),
     "Share of the whole gain": (_PERCENT, "gain_kept"),
 }
-_STEPS = titled("{}", "part", "feature", "from", "to", "finding") | titled(_CHANGE, "change")
+_STEPS = titled("{}", "peril", "part", "feature", "from", "to", "finding") | titled(
+    _CHANGE, "change"
+)
 _CELL_FIGURES = {
     "Relativity": ("{:.4f}", "relativity"),
     "95% interval": ("{:.3g} to {:.3g}", "low", "high"),
     **titled(_WHOLE, "exposure", "claims"),
-    "Claims a year": ("{:.4f}", "rate"),
+    "Claims over exposure": ("{:.4g}", "rate"),
     "Actual / expected": ("{:.2f}", "actual_over_expected"),
 }
 
 
 def render_review(result: Review) -> str:
-    model, source, capping = result.model, fitted(result.model).source, result.large_losses
+    model, source, capping = result.model, priced(result.model).source, result.large_losses
     origin = f"It was fitted on {source.name}." if source else ""
     with drawing():
         pictures = _pictures(result)
@@ -87,27 +98,37 @@ def render_review(result: Review) -> str:
         tables=_experience_tables(result) | (_price_tables(result) if result.current else {}),
         training=reconciliation_table(source.reconciliation if source else None),
         training_notes=source.notes if source else [],
-        filing=_filing(model, result) if isinstance(model, Tariff) else None,
+        filing=_filing(result),
     )
 
 
 def _pictures(result: Review) -> dict[str, list[Picture]]:
-    features = {feature.name: feature for feature in fitted(result.model).features}
+    features = {feature.name: feature for feature in priced(result.model).features}
     reviewed = list(result.by_factor.index.unique(0))
     urgent_first = dict.fromkeys([*result.alerts.feature, *result.drivers.index, *reviewed])
     pictures: dict[str, list[Picture]] = {"factors": []}
+    measures, unit = _plotted(result), result.portfolio.exposure_unit
+    pictures["perils"] = [
+        draw(
+            f"{peril}: {measure} by {name}.", charts.one_way, table, name, measure, is_ordered, unit
+        )
+        for peril, inner in result.perils.items()
+        for name, measure, table, is_ordered in _strongest_feature(inner)
+    ]
     for name in [name for name in urgent_first if name in reviewed][:MOST_FACTOR_PLOTS]:
         is_ordered = not isinstance(feature := features[name], Factor) or feature.ordered
-        for measure in result.totals.index.drop("severity", errors="ignore"):
+        for measure in measures:
             caption = f"{measure.capitalize()} by {name}."
             table = result.by_factor.xs(name).xs(measure)
-            pictures["factors"] += [draw(caption, charts.one_way, table, name, measure, is_ordered)]
+            pictures["factors"] += [
+                draw(caption, charts.one_way, table, name, measure, is_ordered, unit)
+            ]
     if not result.current:
         return pictures
     caption = "Double lift: the better price follows the actual."
     pictures["better"] = [
         draw("Loss ratios at today's price.", charts.loss_ratios, result.loss_ratios),
-        draw(caption, charts.double_lift, result.loss_ratios),
+        draw(caption, charts.double_lift, result.loss_ratios, unit),
     ]
     caption = "What causes them. (other) is what no single factor of the model explains."
     pictures["changes"] = [
@@ -122,14 +143,44 @@ def _pictures(result: Review) -> dict[str, list[Picture]]:
     return pictures
 
 
+def _plotted(result: Review) -> list[str]:
+    """A severity is plotted only where it is all that the model has."""
+    return [name for name in result.totals.index if name != "severity"] or ["severity"]
+
+
+def _strongest_feature(result: Review) -> Iterator[tuple[str, str, pd.DataFrame, bool]]:
+    """Yield the feature along which the expected claims differ most, if there is any."""
+    measure, spread = _plotted(result)[0], {}
+    for feature in priced(result.model).features:
+        if feature.name in result.by_factor.index.unique(0):
+            table = result.by_factor.xs(feature.name).xs(measure)
+            rate = table.expected / table.exposure
+            is_ordered = not isinstance(feature, Factor) or feature.ordered
+            spread[float(np.cov(rate, aweights=table.exposure, ddof=0))] = (
+                feature.name,
+                measure,
+                table,
+                is_ordered,
+            )
+    yield from [spread[max(spread)]] if spread else ()
+
+
 def _experience_tables(result: Review) -> dict[str, TextTable]:
     mix = result.mix.reset_index()
     if len(mix):
         each = mix.groupby("feature").stability_index
         mix = mix.assign(total=each.transform("sum")).loc[each.idxmax()].sort_values("total")[::-1]
+    trends, sizes = result.trends, result.by_exposure
+    if result.perils and len(trends):
+        each_peril = {name: inner.trends for name, inner in result.perils.items()}
+        trends = pd.concat({"(all)": trends} | each_peril, names=["peril"])
+    sizes = sizes.loc[result.totals.index[:1]] if len(sizes) else sizes
     scores = titled("{}", "measure") | titled("{:.4g}", *result.score)
     return {
         "totals": TextTable.of(result.totals.reset_index(), _TOTALS),
+        "by_peril": TextTable.of(result.by_peril.reset_index(), _TOTALS),
+        "trends": TextTable.of(trends.reset_index(), _TRENDS),
+        "by_exposure": TextTable.of(sizes.reset_index(), _TOTALS),
         "alerts": TextTable.of(result.alerts, _ALERTS),
         "mix": TextTable.of(mix, _MIX),
         "score": TextTable.of(result.score.reset_index(), scores),
@@ -155,12 +206,15 @@ def _price_tables(result: Review) -> dict[str, TextTable]:
     }
 
 
-def _filing(tariff: Tariff, result: Review) -> dict[str, object]:
+def _filing(result: Review) -> dict[str, object] | None:
+    if not (tariffs := tariffs_in(result.model)):
+        return None
     return {
-        "statements": statements(tariff, result.portfolio),
-        "steps": TextTable.of(steps(tariff), _STEPS),
+        "statements": statements(result.model, result.portfolio),
+        "steps": TextTable.of(steps(result.model), _STEPS),
         "tables": {
-            f"{part.capitalize()}: {name}": _rating_table(table)
+            f"{f'{peril}, {part}' if peril else part.capitalize()}: {name}": _rating_table(table)
+            for peril, tariff in tariffs.items()
             for part, tables in tariff.tables_.items()
             for name, table in tables.items()
         },

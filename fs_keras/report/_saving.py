@@ -10,13 +10,13 @@ import pandas as pd
 from fs_keras._atomic import PathLike, write_text
 from fs_keras._warnings import warn
 from fs_keras.comparison import Comparison, Review
+from fs_keras.export._plan import tariffs_in
 from fs_keras.files.writing._table_writer import write_table
 from fs_keras.files.writing._workbooks import (
     LINE_HEIGHT,
     new_workbook,
     write_cells,
 )
-from fs_keras.models import Tariff
 from fs_keras.report._answers import answers
 from fs_keras.report._filing import steps
 from fs_keras.report._review_workbook import _write_frame
@@ -67,7 +67,7 @@ def _write_workbook(result: Review, path: PathLike) -> None:
     """Write the answers, and then a sheet for each frame. The prices have a file of their own."""
     frames = {name: value for name, value in vars(result).items() if name != "prices"}
     frames["reconciliation"] = result.portfolio.reconciliation
-    if isinstance(result.model, Tariff):
+    if tariffs_in(result.model):
         frames["jumps"] = steps(result.model)
     with new_workbook(path) as book:
         sheet = book.add_worksheet("Answers")

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from fs_keras.portfolio import Portfolio
+
 
 @dataclass(frozen=True)
 class TextTable:
@@ -52,3 +54,12 @@ def reconciliation_table(table: pd.DataFrame | None) -> TextTable:
     columns |= titled("{:,.0f}", "claims") | titled("{:,.2f}", "amount")
     entries = None if table is None else table.where(table != 0).reset_index(names="entry")
     return TextTable.of(entries, columns)
+
+
+def perils_table(book: Portfolio) -> TextTable:
+    """Show how many policies hold each peril's cover, and its claims."""
+    totals = pd.DataFrame({name: y.sum() for name, y in (book.perils or {}).items()}).T
+    totals["policies"] = [book._holds(name).sum() for name in totals.index]
+    columns = {"Peril": ("{}", "peril"), "Policies covered": ("{:,}", "policies")}
+    columns |= {"Claims": ("{:,.0f}", "count")} | titled("{:,.0f}", "amount")
+    return TextTable.of(totals.reset_index(names="peril"), columns)

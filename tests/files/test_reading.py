@@ -186,7 +186,7 @@ def test_identifiers_dates_and_leaks_are_pointed_out(book, tmp_path):
         Average=book.y.amount / book.y["count"],
     )
     result = read(tmp_path, table.to_csv(), amount=None, exposure=None)
-    assert list(result.X) == ["power", "density", "Average"]
+    assert list(result.X) == ["power", "density"]
     assert [note.split(".")[0] for note in result.notes[1:]] == [
         "Columns of dates are not used as features: Start",
         "Columns of identifiers are not used as features: IDpol, Plate",

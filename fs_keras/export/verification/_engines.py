@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -20,7 +20,8 @@ from fs_keras.export._read_tariff import WORKBOOK_SUFFIXES
 from fs_keras.export.verification._databases import DATABASES, NotInstalled
 from fs_keras.export.verification._probes import in_tables, unseen_number
 from fs_keras.files.tables._table_file import TableFile
-from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.core._fitted import Priced
+from fs_keras.portfolio._perils import holds_cover
 from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._spellings import number_in
 from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals, level_labels
@@ -41,19 +42,18 @@ class Exported:
     """A file, and the model that it should agree with. `tables` is the file read as a tariff."""
 
     path: Path
-    fit: Fitted
-    tables: Fitted | None
+    fit: Priced
+    tables: Priced | None
 
     @property
     def is_network(self) -> bool:
         return self.tables is None and self.path.suffix.lower() != ".sql"
 
-    @property
-    def guarded(self) -> list[Feature]:
+    def guarded(self, fit: Priced) -> list[Feature]:
         """The features for which the file must give no price where the model refuses one."""
         if self.tables is not None:
             return []  # its setting `unknown` is compared
-        return self.fit.features if self.is_network else in_tables(self.fit)
+        return fit.features if self.is_network else in_tables(fit)
 
     def engines(self) -> dict[str, Engine]:
         match self.path.suffix.lower():
@@ -79,7 +79,7 @@ class Exported:
         )
 
     def _as_tables(self, frames: Frames) -> Prices:
-        tables = replace(cast(Fitted, self.tables), unknown="warn")
+        tables = cast(Priced, self.tables).lenient()
         return (tables.prices(frame, 1.0) for frame in frames)
 
     def _in_database(self, name: str, query: str, frames: Frames) -> Prices:
@@ -118,12 +118,15 @@ class Exported:
             )
             sheets = TableFile(Path(folder, "out", copy.name), []).sheets()
         for names in samples:
-            rows = [[row[1] for row in sheets[name][3:6]] for name in names.values()]
-            prices = pd.DataFrame(rows, [*names], ["count", "severity", "cost"])
+            results = slice(3, 3 + len(self.fit.measures))
+            rows = [[row[1] for row in sheets[name][results]] for name in names.values()]
+            prices = pd.DataFrame(rows, [*names], self.fit.measures)
             yield prices.apply(pd.to_numeric, errors="coerce")
 
     def _as_typed(self, column: pd.Series) -> list[float | str | None]:
         """Return what a person would enter, who picks each level from the list."""
+        if column.name in self.fit.covers.values():
+            return ["yes" if is_held else "no" for is_held in holds_cover(column)]
         feature = self.fit.features[self.fit.names.index(column.name)]
         if not isinstance(feature, Factor):
             return [None if np.isnan(x) else x for x in feature.encode(column).tolist()]

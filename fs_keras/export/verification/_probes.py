@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.core._fitted import Fitted, Priced
 from fs_keras.models.tariff._rating_tables import Banding, RatingTable, Tables
 from fs_keras.portfolio._schema import Factor, Feature, finite_floats
 from fs_keras.portfolio._values import MISSING_LEVEL, level_labels, plain
@@ -31,14 +31,16 @@ def as_stored(frame: pd.DataFrame, features: Sequence[Feature]) -> pd.DataFrame:
     return pd.DataFrame({f.name: stored(f) for f in features}, pd.RangeIndex(len(frame)))
 
 
-def probes(fit: Fitted, others: Sequence[Fitted] = ()) -> pd.DataFrame:
+def probes(fit: Priced, others: Sequence[Priced] = ()) -> pd.DataFrame:
     """Vary a typical policy. `others` are models whose edges and levels are tried too."""
     free = {f.name: f for f in fit.features}
     typical = {n: _levels(f)[0] if isinstance(f, Factor) else f.median for n, f in free.items()}
+    typical |= dict.fromkeys(fit.covers.values(), "yes")
     changes: list[dict[str, object]] = [{}]
+    changes += [{name: x} for name in fit.covers.values() for x in ("no", "0", "12.5", None)]
     for name in fit.roles.offset_columns:
         changes += [{name: 0.5}, {name: 3.0}]
-    for model in (fit, *others):
+    for model in (member for whole in (fit, *others) for member in whole.members.values()):
         features = model.trained_features
         for feature in (f for f in features if _is_like(f, free.get(f.name))):
             changes += [{feature.name: value} for value in _values(feature, free[feature.name])]
@@ -56,7 +58,7 @@ def probes(fit: Fitted, others: Sequence[Fitted] = ()) -> pd.DataFrame:
     return frame.drop_duplicates(ignore_index=True) if free else frame
 
 
-def unreadable(probes: pd.DataFrame, fit: Fitted, features: Sequence[Feature]) -> pd.DataFrame:
+def unreadable(probes: pd.DataFrame, fit: Priced, features: Sequence[Feature]) -> pd.DataFrame:
     """Return the typical policy as text, with one number at a time that can have no price."""
     numbers = [feature.name for feature in features if not isinstance(feature, Factor)]
     changes = [*product(numbers, ("NA", "1,5")), *product(fit.roles.offset_columns, ("0", "-1"))]
@@ -65,9 +67,12 @@ def unreadable(probes: pd.DataFrame, fit: Fitted, features: Sequence[Feature]) -
     return pd.concat(rows or [typical[:0]], ignore_index=True)
 
 
-def in_tables(fit: Fitted) -> list[Feature]:
+def in_tables(fit: Priced) -> list[Feature]:
     """Return the features that a tariff's prices depend on."""
-    names = {fit.trained_features[b.column].name for t in _tables(fit) for b in t.bandings}
+    members = fit.members.values()
+    names = {
+        m.trained_features[b.column].name for m in members for t in _tables(m) for b in t.bandings
+    }
     return [f for f in fit.features if f.name in names or f.name in fit.roles.offset_columns]
 
 
@@ -98,7 +103,7 @@ def _values(feature: Feature, ours: Feature) -> list[object]:
     if isinstance(feature, Factor):
         is_coded = isinstance(ours, Factor) and ours.numbers
         return [*_levels(feature, ours), None, unseen_number(feature) if is_coded else _UNSEEN_TEXT]
-    ends = [feature.low, feature.high, *feature.plausible] if feature is ours else []
+    ends = [feature.low, feature.high, *feature.plausible] if feature == ours else []
     return [*(end for end in ends if abs(end) < 1e30), np.nan]
 
 

@@ -1,6 +1,6 @@
 """Comparing an exported file's prices with the model's."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +12,12 @@ from fs_keras._progress import progress
 from fs_keras._read_options import Reading
 from fs_keras._warnings import PricingWarning, deferred_warnings, warn
 from fs_keras.export._read_tariff import WORKBOOK_SUFFIXES, read_tariff
-from fs_keras.export._settings import TAIL_PARAMETERS
+from fs_keras.export._settings import TAIL_PARAMETERS, qualified
 from fs_keras.export.verification._databases import NotInstalled
 from fs_keras.export.verification._engines import NETWORK_YEARS, Engine, Exported
 from fs_keras.export.verification._probes import as_stored, probes, unreadable
-from fs_keras.models import FrequencySeverityModel, Tariff
-from fs_keras.models.core._base import fitted
 from fs_keras.models.core._fitted import Policies
+from fs_keras.models.core._pricing_model import PricingModel, priced
 from fs_keras.portfolio._schema import refused_rows
 
 # Networks compute in single precision. A spreadsheet may save a CSV file with ten digits.
@@ -81,7 +80,7 @@ class ExportCheck:
         return "\n".join(lines)
 
 
-def verify_export(path: PathLike, model: FrequencySeverityModel, X: Policies) -> ExportCheck:
+def verify_export(path: PathLike, model: PricingModel, X: Policies) -> ExportCheck:
     """Run an exported file, and compare its count, severity and cost with the model's.
 
     The file prices your rows and a set of probes. These are made-up policies that reach every cell
@@ -102,24 +101,30 @@ def verify_export(path: PathLike, model: FrequencySeverityModel, X: Policies) ->
     ...     verify_export(path, tariff, book).largest_difference < 1e-12
     True
     """
-    fit, file = fitted(model), Path(path)
+    fit, file = priced(model), Path(path)
     if not file.exists():
         raise FileNotFoundError(f"There is no file '{path}'. Write it with `export` first.")
     tables = read_tariff(file) if file.suffix.lower() in (".csv", *WORKBOOK_SUFFIXES) else None
-    exported = Exported(file, fit, fitted(tables) if tables else None)
+    exported = Exported(file, fit, priced(tables) if tables else None)
     tolerance = _NETWORK_TOLERANCE if exported.is_network else _TABLE_TOLERANCE
     rows, made_up = fit.frame(X), probes(fit, [exported.tables] if exported.tables else [])
     with deferred_warnings():  # the probes are meant to be unusual
-        years, lenient = NETWORK_YEARS if exported.is_network else 1.0, replace(fit, unknown="warn")
+        years, lenient = NETWORK_YEARS if exported.is_network else 1.0, fit.lenient()
         cases, probe = [], pd.Index(["probe"] * len(made_up))
         for frame, labels in ((rows, rows.index), (made_up, probe)):
             prices, policies = lenient.prices(frame, years), as_stored(frame, fit.features)
-            may, must = (
-                refused_rows(frame, features, fit.unknown, fit.unbounded)
-                for features in (fit.features, exported.guarded)
-            )
+            may, must = np.zeros((2, len(frame)), bool)
+            for member, holds in zip(
+                fit.members.values(), fit.holders(frame).values(), strict=True
+            ):
+                for rows_of, features in ((may, member.features), (must, exported.guarded(member))):
+                    rows_of[holds] |= refused_rows(
+                        frame[holds], features, member.unknown, member.unbounded
+                    )
             cases.append(_Case(prices, policies, may, must, labels))
-        if file.suffix.lower() == ".sql" and len(bad := unreadable(made_up, fit, exported.guarded)):
+        if file.suffix.lower() == ".sql" and len(
+            bad := unreadable(made_up, fit, exported.guarded(fit))
+        ):
             blank, every = cases[1].prices.iloc[[0] * len(bad)] * np.nan, np.ones(len(bad), bool)
             cases.append(_Case(blank, bad, every, every, pd.Index(["probe"] * len(bad))))
         results = {}
@@ -183,23 +188,25 @@ def _run(engine: Engine, cases: list[_Case], tolerance: float) -> tuple[tuple, p
     return summary, pd.concat([table for table in differing if len(table)] or differing[:1])
 
 
-def _faults(model: FrequencySeverityModel, tables: Tariff | None) -> list[str]:
+def _faults(model: PricingModel, tables: PricingModel | None) -> list[str]:
     """Compare what the prices of a frame do not show, such as how a policy file is read."""
 
-    def facts(model: FrequencySeverityModel) -> dict[str, object]:
-        fit = fitted(model)
-        reading, tail = (fit.source and fit.source.reading) or Reading(), fit.trained.tails.sizes
-        numbers = {
-            f"tail {name}": getattr(tail, name, None) for name in (*TAIL_PARAMETERS, "limit")
-        }
-        numbers["large_loss"] = None if model.large_loss == np.inf else model.large_loss
+    def facts(model: PricingModel) -> dict[str, object]:
+        fit = priced(model)
+        reading, numbers = (fit.source and fit.source.reading) or Reading(), {}
+        for peril, member in getattr(model, "estimators_", {"": model}).items():
+            found = {
+                f"tail {n}": getattr(member.tail_, n, None) for n in (*TAIL_PARAMETERS, "limit")
+            }
+            found["large_loss"] = None if member.large_loss == np.inf else member.large_loss
+            numbers |= {qualified(peril, name): x for name, x in found.items()}
         rounded = {name: x and float(f"{x:.7g}") for name, x in numbers.items()}
         options = ("exposure_unit", "start", "end", "covers_end", "age")
         return {n: getattr(reading, n) for n in options} | rounded | {"unknown": fit.unknown}
 
     ours, theirs = facts(model), facts(tables or model)
     return [
-        f"The file's {name} is {theirs[name]!r}, but the model's is {ours[name]!r}."
+        f"The file's {name} is {theirs.get(name)!r}, but the model's is {ours[name]!r}."
         for name in ours
-        if ours[name] != theirs[name]
+        if ours[name] != theirs.get(name)
     ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array, counted
+from fs_keras._common import Array, counted, listed
 from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
 from fs_keras.files.policies._conditions import Condition, chosen_rows
@@ -16,9 +16,12 @@ from fs_keras.files.policies._terms import Terms, as_years
 from fs_keras.files.tables._cells import as_levels, code_key, name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._outcomes import Fault
+from fs_keras.portfolio._values import MISSING_LEVEL
 
 NEGATIVE_RULES = ("refuse", "zero", "drop")
 NEGATIVE_ENTRIES = {"zero": "Negative claims counted at no cost", "drop": "Negative claims removed"}
+UNCOVERED = "Claims without the peril's cover"
+_MOST_PERILS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +34,14 @@ class ClaimFile:
     reconciliation: Reconciliation
 
     def join(
-        self, policies: pd.DataFrame, terms: Terms, where: Sequence[Condition], wanted: Array
+        self,
+        policies: pd.DataFrame,
+        terms: Terms,
+        where: Sequence[Condition],
+        wanted: Array,
+        holders: dict[str, Array],
     ) -> tuple[pd.DataFrame, list[Fault]]:
-        """Return each claim's policy and amount, and the faults of the policies' rows."""
+        """Return each claim's policy, amount and any peril, and the faults of the policies."""
         year = self._year_column(policies, terms)
         keys = [name for name in self.reading.id if name != year]
         claim_keys = self.cells[[self._find(key) for key in keys]]
@@ -43,13 +51,22 @@ class ClaimFile:
         if self.reading.claim_date is not None:
             name = self._find(self.reading.claim_date)
             lines["day"] = self.file.dates.read(self.cells[[name]])[name]
-        chosen = chosen_rows(where, self.file, self.cells)
-        lines = self._without(lines, ~chosen, f"Claims outside {', '.join(map(str, where))}")
+        # A test of the amount is about the whole claim, and so waits until its lines are netted.
+        on_totals = [
+            t for t in where if self.reading.claim_id and t.is_on([self.reading.amount or ""])
+        ]
+        lines = self._chosen(lines, [test for test in where if test not in on_totals], self.cells)
+        if self.reading.peril is not None:
+            lines["peril"] = self._perils(lines.index, list(holders))
         is_orphan = ~lines.key.isin(policy_keys[policy_keys >= 0]).to_numpy()
         if len(lines) and is_orphan.all():
             raise ValueError(f"No claim of '{self.file.name}' matches a policy by {keys}.")
         lines = self._without(lines, is_orphan, "Claims without a policy", "match no policy")
         claims = self._netted(lines)
+        if on_totals:
+            totals = claims.amount.to_frame(self._find(str(self.reading.amount)))
+            claims = self._chosen(claims, on_totals, totals)
+        self._warn_of_rows_without_cost(claims)
 
         periods = _periods(policy_keys, None if year is None else as_years(policies[year]), terms)
         periods = periods if "day" in claims else periods[["key", "policy"]]
@@ -58,6 +75,11 @@ class ClaimFile:
         entry, fact = "Claims outside their policy's periods", "fall outside their policy's cover"
         claims = self._without(claims, is_outside, entry, fact)
         claims = self._without(claims, ~wanted[claims.policy], "Claims of policies not chosen")
+        for peril, holds in holders.items():
+            is_uncovered = (claims.peril == peril).to_numpy() & ~holds[claims.policy]
+            claims = self._without(
+                claims, is_uncovered, UNCOVERED, f"lack their cover for '{peril}'"
+            )
         claims, faults = self._sound(claims, len(policies))
         key = ", ".join([*keys, *([year] if year else [])])
         is_repeated = periods.drop(columns="policy").duplicated(keep=False).to_numpy()
@@ -68,7 +90,65 @@ class ClaimFile:
         elif (is_repeated := is_repeated & wanted).any():
             lines_of = describe_lines(is_repeated, policies.index)
             warn(f"The key {key} is repeated ({lines_of}). Those have no claim, and are kept.")
-        return claims[["policy", "amount"]], faults
+        return claims.filter(["policy", "amount", "peril"]), faults
+
+    def _chosen(
+        self, lines: pd.DataFrame, where: list[Condition], cells: pd.DataFrame
+    ) -> pd.DataFrame:
+        chosen, tests = chosen_rows(where, self.file, cells), ", ".join(map(str, where))
+        if where and self.reading.claim_id is not None and cells is self.cells:
+            kinds = (
+                pd.Series(chosen, lines.index).groupby([lines.key, self._numbers(lines)]).nunique()
+            )
+            if split := int(np.sum(kinds > 1)):
+                warn(
+                    f"For {counted(split, 'claim')}, only some payment lines have {tests}. Those "
+                    "claims are kept, with the total of those lines alone."
+                )
+        return self._without(lines, ~chosen, f"Claims outside {tests}")
+
+    def _perils(self, lines: pd.Index, covered: list[str]) -> pd.Categorical:
+        """Return each line's peril, spelled as in `covered` if it is there."""
+        column = as_levels(self.cells.loc[lines, name := self._find(str(self.reading.peril))])
+        if column.hasnans:
+            blank = describe_lines(column.isna().to_numpy(), lines)
+            warn(f"Column '{name}' is blank on {blank}. Their peril is '{MISSING_LEVEL}'.")
+        labels = column.astype(object).fillna(MISSING_LEVEL)
+        spelled: dict[str, str] = {}
+        for label in [*covered, *labels.value_counts().index]:
+            if (first := spelled.setdefault(code_key(label).casefold(), label)) not in (
+                label,
+                *covered,
+            ):
+                warn(f"The perils '{first}' and '{label}' are taken to be the same.")
+        if len(spelled) > _MOST_PERILS:
+            raise ValueError(
+                f"Column '{name}' has {len(spelled):,} perils, and the limit is {_MOST_PERILS}. "
+                "Group them in the file, or name another column with --peril."
+            )
+        labels = labels.map(lambda label: spelled[code_key(label).casefold()])
+        if unused := [peril for peril in covered if peril not in set(labels)]:
+            warn(
+                f"--covered names {listed(unused)}, which no claim has. Column '{name}' has "
+                f"{listed(sorted(set(labels)), 12)}."
+            )
+        return pd.Categorical(labels, sorted(spelled.values()))
+
+    def _warn_of_rows_without_cost(self, claims: pd.DataFrame) -> None:
+        nil = int(np.sum(claims.amount.fillna(0) == 0))
+        if self.reading.amount is not None and nil > max(len(claims) / 2, 5):
+            warn(
+                f"{nil:,} of the {len(claims):,} claims in '{self.file.name}' cost nothing. If "
+                f'such a row is no claim, add --where "{self.reading.amount}>0". A file with one '
+                "row for each policy needs --amount alone, without --claims."
+            )
+
+    def _numbers(self, lines: pd.DataFrame) -> pd.Series:
+        """Number the claims. A line without a claim number is a claim of its own."""
+        number = as_levels(
+            self.cells.loc[lines.index, self._find(str(self.reading.claim_id))]
+        ).cat.codes
+        return number.where(number >= 0, -1 - lines.index)
 
     def _find(self, name: str) -> str:
         return self.file.find(name, self.cells)
@@ -94,14 +174,14 @@ class ClaimFile:
         )
 
     def _netted(self, lines: pd.DataFrame) -> pd.DataFrame:
-        """Make one claim of the lines that share a policy and a claim number."""
+        """Make one claim of the lines that share a policy, a claim number and any peril."""
         if self.reading.claim_id is None:
             keys = [n for n in self.cells if name_key(n) in map(name_key, self.reading.id)]
             others = self.cells.loc[lines.index].drop(columns=keys)
             warn_of_payment_lines(others, lines.key.to_numpy(), lines.amount.to_numpy())
             return lines.copy()
-        number = as_levels(self.cells.loc[lines.index, self._find(self.reading.claim_id)]).cat.codes
-        each = lines.groupby([lines.key, number.where(number >= 0, -1 - lines.index)])
+        perils = [lines.peril.cat.codes] if "peril" in lines else []
+        each = lines.groupby([lines.key, self._numbers(lines), *perils])
         is_unknown = lines.amount.isna().groupby(each.ngroup()).transform("any")
         total = each.amount.transform("sum").round(8)  # or a full recovery could end just below 0
         claims = lines.assign(amount=total, is_unknown=is_unknown)

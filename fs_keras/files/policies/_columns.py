@@ -142,7 +142,8 @@ def valid_rows(
     """Mark the wanted rows without a fault. The others are written to `path` with their reasons."""
     if not faults:
         return wanted
-    invalid, count = np.any([fault.rows for fault in faults], axis=0), outcomes["count"].clip(0)
+    invalid = np.any([fault.rows for fault in faults], axis=0)
+    count = outcomes["count"].clip(0) if "count" in outcomes else outcomes.amount > 0
     lost = {"rows": (invalid.sum(), wanted.sum())}
     lost["claims"] = count[invalid].sum(), count[wanted].sum()
     too_many = [

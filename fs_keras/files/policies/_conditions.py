@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array, listed
+from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import as_levels, clean_text, code_key, name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._values import as_decimals
@@ -55,19 +56,20 @@ def chosen_rows(conditions: Sequence[Condition], file: TableFile, cells: pd.Data
     for condition in conditions:
         column = cells[file.find(condition.column, cells)]
         key = column.name if condition.sign == "=" else condition
-        masks[key] = masks.get(key, False) | _meets(condition, column, file)
+        masks[key] = masks.get(key, False) | meets(condition, column, file)
     chosen = np.all([np.ones(len(cells), bool), *masks.values()], axis=0)
     if conditions and not chosen.any():
         raise ValueError(f"No row of '{file.name}' has {' and '.join(map(str, conditions))}.")
     return chosen
 
 
-def _meets(condition: Condition, column: pd.Series, file: TableFile) -> Array:
+def meets(condition: Condition, column: pd.Series, file: TableFile, flag: str = "--where") -> Array:
+    """Mark the rows that pass one test. A cover's test may name a level that this file lacks."""
     if condition.sign in _ORDERINGS:
         values, is_stray = file.numbers.read({column.name: column})[column.name]
         limit = pd.to_numeric(condition.value, errors="coerce")
         if np.isnan(limit) or is_stray.any():
-            raise ValueError(f"In --where {condition}, both sides must hold numbers only.")
+            raise ValueError(f"In {flag} {condition}, both sides must hold numbers only.")
         return _ORDERINGS[condition.sign](as_decimals(values), limit)
     levels = as_levels(column).cat
     keys = [code_key(label).casefold() for label in [*levels.categories, ""]]
@@ -75,8 +77,11 @@ def _meets(condition: Condition, column: pd.Series, file: TableFile) -> Array:
     texts = [condition.value] if is_one else condition.value.split(",")
     wanted = [code_key(clean_text(text)).casefold() for text in texts]
     if not set(wanted) <= set(keys):
-        raise ValueError(
-            f"Column '{column.name}' of '{file.name}' never has the value in --where {condition}. "
+        fault = (
+            f"Column '{column.name}' of '{file.name}' never has the value in {flag} {condition}. "
             f"It has {listed(sorted(levels.categories), 12)}."
         )
+        if flag == "--where":
+            raise ValueError(fault)
+        warn(fault, key=condition)
     return np.isin(keys, wanted)[levels.codes] == (condition.sign == "=")

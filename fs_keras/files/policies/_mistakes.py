@@ -13,35 +13,40 @@ from fs_keras._warnings import warn
 from fs_keras.files.policies._features import is_named_as_identifier
 from fs_keras.files.tables._cells import clean_text, name_words
 from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._units import PER_YEAR
 
 _EXPOSURE_NAME = re.compile(r"expo|exposition|policy.?years?$|at.?risk|jahreseinheit", re.I)
 _CODE_WORDS = {"zone", "region", "area", "territory", "code", "type", "brand", "make", "district"}
-_FEWEST_ROWS, _MOST_CODES = 50, 30
+_CLAIM_WORDS = {"claim", "clm", "loss", "accident", "event", "idclaim", "sinistre", "schaden"}
+_FEWEST_ROWS, _MOST_CODES, _MOST_DAYS = 50, 30, 1000
 
 
 def warn_of_mistakes(book: Portfolio, reading: Reading, meant: Collection[str]) -> None:
     """Look over what was read. The user has `meant` some features as they are, by naming them."""
-    count, exposure = book.y["count"].to_numpy(), book.exposure.to_numpy()
+    count, exposure = book._claim_counts, book.exposure.to_numpy()
     _warn_of_average_as_amount(book, reading)
     if reading.exposure is not None:
-        warn_of_unit(book.exposure, reading.exposure_unit, count)
+        warn_of_unit(book.exposure, reading.exposure_unit, None if book.target else count)
     columns: dict[str, list[str]] = {}
-    for name, column in book.X.items():
+    for name, column in book.X.drop(columns=list({*(book.covered or {}).values()})).items():
         found = [*_leak(column, count, exposure)]
         if name not in meant:
-            if reading.exposure is None and reading.end is None:
+            if not (reading.exposure or reading.end or book.target == "severity"):
                 found += _forgotten_exposure(column, count)
             found += [*_premium(column), *_repeating_key(column), *_codes(column, count, exposure)]
         for suspicion in found[:1]:
             columns.setdefault(suspicion, []).append(name)
     for suspicion, (first, *others) in columns.items():
         also = f" The same goes for {', '.join(others)}." * bool(others)
-        warn(f"Column '{first}' {suspicion}{also}")
+        warn(
+            f"Column '{first}' {suspicion}{also}",
+            key=("outcome", first) if "gives away" in suspicion else None,
+        )
 
 
 def warn_of_unit(years: pd.Series, unit: str, count: Array | None = None) -> None:
     """Point out an exposure, already turned into years, that seems to be in another unit."""
-    if years.isna().all():
+    if years.isna().all() or unit not in PER_YEAR:
         return
     top, is_whole = years.quantile(0.95), bool((years.dropna() % 1 == 0).all())
     if unit != "years":
@@ -50,13 +55,18 @@ def warn_of_unit(years: pd.Series, unit: str, count: Array | None = None) -> Non
     elif (
         is_whole and 300 <= top <= 366 and (count is None or count.sum() < 0.03 * years.sum())
     ) or (count is not None and years.median() > 20 and count.sum() < 0.002 * years.sum()):
-        likely = "days"
+        likely = "days" if years.median() < _MOST_DAYS else "no time at all"
     else:
         likely = "months" if top == 12 and years.max() <= 24 else None
-    if likely is not None:
+    if likely == "no time at all":
+        warn(
+            f"Column '{years.name}' is read as years, but is far too large for that. Prices are "
+            "for one unit of it all the same. Name that unit, as in --exposure-unit payroll."
+        )
+    elif likely is not None:
         warn(
             f"Column '{years.name}' is read as {unit}, but looks like {likely}. "
-            f"If so, set --exposure-unit {likely}."
+            f"If so, set --exposure-unit {likely}. If it is not a time, give its own unit there."
         )
 
 
@@ -75,6 +85,9 @@ def warn_of_payment_lines(others: pd.DataFrame, policy: Array, amount: Array) ->
         labels = column.map(clean_text)
         pairs = pd.DataFrame({"policy": policy, "label": labels.to_numpy()})[(labels != "").values]
         is_key = is_named_as_identifier(name) and labels.nunique() > len(set(policy)) / 2
+        # A label that is the same on all lines of a policy, such as the client, would merge claims.
+        if pairs.groupby("policy").label.nunique().max() == 1:
+            is_key = is_key and bool(name_words(name) & _CLAIM_WORDS)
         if is_key and (repeats := int(pairs.duplicated().sum())):
             warn(
                 f"Each line counts as a claim, but '{name}' comes again for the same policy on "
@@ -90,7 +103,7 @@ def warn_of_payment_lines(others: pd.DataFrame, policy: Array, amount: Array) ->
 
 
 def _warn_of_average_as_amount(book: Portfolio, reading: Reading) -> None:
-    if reading.amount is None or reading.has_claim_file:
+    if reading.amount is None or reading.has_claim_file or book.target:
         return
     count, amount = np.log(book.y[book.y.amount > 0].to_numpy(float)).T
     if np.sum(count > count.min(initial=np.inf)) >= 10:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from fs_keras._common import Array
 from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._adjustments import KEPT
 
 IN_THE_FILES = "In the files"
 
@@ -28,6 +29,7 @@ class Reconciliation:
 
     def close(self, book: Portfolio) -> pd.DataFrame:
         """Return the entries, and then the portfolio's own totals."""
-        self.enter_policies("Kept", book.y.assign(exposure=book.exposure), sign=1)
+        self.enter_policies(KEPT, book.y.assign(exposure=book.exposure), sign=1)
         table = pd.DataFrame(self._entries, ["rows", "exposure", "claims", "amount"]).T + 0.0
-        return table if "amount" in book.y else table.drop(columns="amount")
+        is_known = [True, book.target != "severity", "count" in book.y, "amount" in book.y]
+        return table.loc[:, is_known]

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from fs_keras._common import check_choice
 from fs_keras._read_options import Reading
 from fs_keras._warnings import warn
 from fs_keras.files.policies._columns import model_columns
+from fs_keras.files.policies._covers import cover_rules, read_covers
 from fs_keras.files.policies._mistakes import warn_of_unit
-from fs_keras.files.policies._terms import PER_YEAR, read_terms
+from fs_keras.files.policies._terms import read_terms
 from fs_keras.files.tables._cells import name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._schema import Feature
+from fs_keras.portfolio._units import PER_YEAR, kept_unit, one_unit, read_unit
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,14 @@ class Renewals:
     """What to take from each chunk of a file.
 
     Attributes:
+        covers: The rule for each cover's column that is to be made.
         years: The exposure of every row, where `reading` names no column or dates for it.
     """
 
     file: TableFile
     features: Sequence[Feature]
     reading: Reading
+    covers: dict[str, str]
     years: float = 1.0
 
     @classmethod
@@ -41,10 +44,16 @@ class Renewals:
         unit: str | None = None,
     ) -> "Renewals":
         """Decide from the headings. `exposure` is a column or a number, in place of the usual."""
-        check_choice("exposure_unit", unit, (None, *PER_YEAR))
+        unit = unit and read_unit(unit)
+        if kept_unit(unit or earlier.exposure_unit) != (
+            usual_unit := kept_unit(earlier.exposure_unit)
+        ):
+            raise ValueError(f"The model's exposure is in {usual_unit}, so it cannot be in {unit}.")
         headings = set(map(name_key, file.named(first).columns))
         needed = {feature.name for feature in features if name_key(feature.name) not in headings}
         ages = {name: column for name, column in earlier.age.items() if name in needed}
+        names, rules = {feature.name for feature in features}, cover_rules(earlier)
+        covers = {n: r for n, r in rules.items() if n in needed or (n == r and n in names)}
         reading = replace(earlier, age=ages)
         dates = [reading.start, reading.end] if reading.end else []
         usual = [reading.exposure] if reading.exposure else dates
@@ -52,26 +61,26 @@ class Renewals:
         if exposure is not None:
             is_usual = name_key(exposure) == name_key(reading.exposure)
             reading = replace(reading, exposure=exposure, end=None)
-            reading = reading if is_usual else replace(reading, exposure_unit="years")
+            reading = reading if is_usual else replace(reading, exposure_unit=usual_unit)
             with suppress(ValueError):
-                years = float(exposure) / PER_YEAR[unit or "years"]
+                years = float(exposure) / PER_YEAR.get(unit or "years", 1)
                 reading = replace(reading, exposure=None)
         elif absent:
-            warn(f"There is no column '{absent[0]}', so prices are for one year.")
+            warn(f"There is no column '{absent[0]}', so prices are for one {one_unit(usual_unit)}.")
             reading = replace(reading, exposure=None, end=None)
         end = None if reading.exposure else reading.end
         reading = replace(reading, end=end, start=reading.start if end or reading.age else None)
         reading = replace(reading, exposure_unit=unit or reading.exposure_unit)
-        return cls(file, features, reading, years)
+        return cls(file, features, reading, covers, years)
 
     def read(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series | float]:
         """Return the features and the years at risk."""
         reading, cells = self.reading, self.file.named(cells)
-        terms = read_terms(self.file, cells, reading, reading.covers_end)
-        cells = cells.assign(**terms.ages)
+        terms = read_terms(self.file, cells, reading, is_quote=True)
+        cells = cells.assign(**terms.ages, **read_covers(self.file, cells, self.covers))
         X, stated = model_columns(self.file, cells, self.features, reading.exposure, terms.faults)
         if stated is None:
             return X, self.years if reading.end is None else pd.Series(terms.years, X.index)
-        years = stated / PER_YEAR[reading.exposure_unit]
+        years = stated / PER_YEAR.get(reading.exposure_unit, 1)
         warn_of_unit(years, reading.exposure_unit)
         return X, years

@@ -1,12 +1,14 @@
 """A policy's term: its exposure in years, and ages at its start."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array
+from fs_keras._common import Array, counted
 from fs_keras._read_options import Reading
+from fs_keras._warnings import warn
 from fs_keras.files.tables._cells import as_levels, clean_text
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._outcomes import Fault
@@ -19,6 +21,7 @@ class Terms:
 
     Attributes:
         covers_end: Whether the end date is the last day at risk, and not the first day after.
+        unearned: The years that were cut off after the valuation date.
     """
 
     start: Array | None
@@ -26,6 +29,7 @@ class Terms:
     covers_end: bool
     ages: dict[str, Array]
     faults: list[Fault]
+    unearned: Array | float = 0.0
 
     @property
     def years(self) -> Array:
@@ -35,9 +39,13 @@ class Terms:
 
 
 def read_terms(
-    file: TableFile, cells: pd.DataFrame, reading: Reading, covers_end: bool = False
+    file: TableFile, cells: pd.DataFrame, reading: Reading, is_quote: bool = False
 ) -> Terms:
-    """Read the dates. `covers_end` stands unless whole years in the file show otherwise."""
+    """Read the dates. `covers_end` stands unless whole years in the file show otherwise.
+
+    A blank end is a policy in force, or where the row `is_quote` one for a year.
+    """
+    covers_end = reading.covers_end
     if reading.start is None:
         return Terms(None, None, covers_end, {}, [])
     start, end = file.find(reading.start, cells), reading.end and file.find(reading.end, cells)
@@ -50,7 +58,7 @@ def read_terms(
         if (is_stray := is_missing & ~is_blank).any():
             found = repr(clean_text(cells[name][is_stray].iloc[0])[:40])
             faults.append(Fault(name, "hold dates", found, is_stray))
-        faults.append(Fault(name, "have a value", "missing", is_blank & (name in (start, end))))
+        faults.append(Fault(name, "have a value", "missing", is_blank & (name == start)))
     first = pd.DatetimeIndex(days[start])
     if end:
         faults.append(Fault(end, "not be before the start", "earlier", days[end] < days[start]))
@@ -69,7 +77,38 @@ def read_terms(
         # A new car is often registered a few days after its cover begins.
         faults.append(Fault(name, "be before the start", "over a year later", ages[feature] < -1))
         ages[feature] = np.maximum(ages[feature], 0)
-    return Terms(days[start], days[end] if end else None, covers_end, ages, faults)
+    terms = Terms(days[start], days[end] if end else None, covers_end, ages, faults)
+    return _closed(terms, days[start], days[end], reading, is_quote) if end else terms
+
+
+def _closed(terms: Terms, start: Array, end: Array, reading: Reading, is_quote: bool) -> Terms:
+    """Give each open term an end, and cut all at the valuation date."""
+    is_open, after = np.isnat(end) & ~np.isnat(start), np.timedelta64(not terms.covers_end, "D")
+    blank = f"Column '{reading.end}' is blank in {counted(is_open.sum(), 'row')}"
+    if reading.valuation_date is not None:
+        last = valuation_day(reading.valuation_date) + after
+        cut = replace(terms, end=np.where(is_open | (end > last), last, end))
+        return replace(cut, unearned=np.nan_to_num(terms.years - cut.years))
+    if not is_open.any():
+        return terms
+    if is_quote:
+        warn(f"{blank}. Their prices are for one year.", key="open terms")
+        year = (pd.DatetimeIndex(start) + pd.DateOffset(years=1)).to_numpy()
+        return replace(terms, end=np.where(is_open, year + after - np.timedelta64(1, "D"), end))
+    last = np.nanmax(np.concatenate([start, end]))
+    warn(
+        f"{blank}. Those policies are taken to be in force until {pd.Timestamp(last):%Y-%m-%d}, "
+        "the latest date in the file. If the claims run to another day, set --valuation-date."
+    )
+    return replace(terms, end=np.where(is_open, last + after, end))
+
+
+def valuation_day(text: object) -> np.datetime64:
+    """Read the option `valuation_date`."""
+    try:
+        return np.datetime64(date.fromisoformat(str(text)[:10]))
+    except ValueError:
+        raise ValueError(f"--valuation-date must be like 2024-12-31, but is '{text}'.") from None
 
 
 def as_years(column: pd.Series) -> Array | None:

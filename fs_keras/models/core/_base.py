@@ -112,9 +112,10 @@ class FrequencySeverityModel(PricingModel, Settings):
     def to_keras(self, part: str | None = None) -> "keras.Model":
         """Return a Keras model from a dict of the raw columns and "exposure" to a dict of prices.
 
-        Its outputs are "count" and, if amounts were fitted, "severity" and "cost". A missing value
-        is NaN among floats, -2**63 among integers and "" in text. The model never warns, and gives
-        NaN for a level or a number that `predict` would refuse. `model.input` has the types.
+        Its outputs are "count" and, if amounts were fitted, "severity" and "cost"; or else the
+        `target` alone. A missing value is NaN among floats, -2**63 among integers and "" in text.
+        The model never warns, and gives NaN for a level or a number that `predict` would refuse.
+        `model.input` has the types.
 
         With `part`, it is that part alone, compiled with its likelihood so that it can be trained
         further. "severity" then takes "count" in place of "exposure".
@@ -214,8 +215,13 @@ class FrequencySeverityModel(PricingModel, Settings):
 describe_parameters(FrequencySeverityModel)
 
 
-def how_to_tabulate(model: FrequencySeverityModel) -> str:
+def how_to_tabulate(model: PricingModel) -> str:
     """Say how a model that is not made of tables becomes one that is."""
+    if not isinstance(model, FrequencySeverityModel):
+        return (
+            "Not every peril's model is made of tables. Fit fsk.ByPeril(fsk.Tariff()), or run: "
+            "fs-keras fit DATA --model tariff"
+        )
     return (
         f"A {type(model).__name__} is not made of tables. To make a tariff from it, fit "
         "fsk.Tariff(teacher=model), or run: fs-keras fit DATA --model tariff --set teacher=NAME"

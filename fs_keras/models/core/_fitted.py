@@ -4,8 +4,8 @@ The harness, the review, Shapley values, the exports and the commands use only t
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,8 +22,9 @@ from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import Prices, Pricing
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._frames import Table, check_same_order, named_as
+from fs_keras.portfolio._frames import Table, check_same_order, named_as, require_columns
 from fs_keras.portfolio._outcomes import check_exposure
+from fs_keras.portfolio._perils import holds_cover
 from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, Numeric, encode, imputed
 from fs_keras.portfolio._units import one_unit
 
@@ -37,13 +38,18 @@ _BLIND_CALLERS = (
 
 
 class Priced(ABC):
-    """What turns policies into prices: one model, or a sum over perils."""
+    """What turns policies into prices: one model, or a sum over perils.
+
+    Attributes:
+        covers: For each peril that not every policy holds, the column that says who does.
+    """
 
     roles: Roles
     exposure_name: str | None
     unknown: str
     baseline: Baseline | None
     source: Source | None
+    covers: Mapping[str, str]
 
     @property
     @abstractmethod
@@ -54,6 +60,24 @@ class Priced(ABC):
     @abstractmethod
     def pricing(self) -> Prices:
         """How log means make prices."""
+
+    @property
+    @abstractmethod
+    def members(self) -> dict[str, "Fitted"]:
+        """Each peril's model, or under "" the only one."""
+
+    @abstractmethod
+    def lenient(self) -> "Priced":
+        """Return the model that prices every unseen value."""
+
+    def holders(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """Mark the policies that hold each member's cover."""
+        require_columns([*self.covers.values()], frame.columns, "X")
+        everyone = np.ones(len(frame), bool)
+        return {
+            peril: holds_cover(frame[self.covers[peril]]) if peril in self.covers else everyone
+            for peril in self.members
+        }
 
     @abstractmethod
     def logs(self, X: Policies, measure: str | None = None) -> dict[str, Array]:
@@ -142,6 +166,7 @@ class Fitted(Priced):
     nil_share: NilShare | None
     baseline: Baseline | None
     source: Source | None
+    covers: Mapping[str, str] = field(default_factory=dict)
 
     @cached_property
     def features(self) -> list[Feature]:
@@ -158,6 +183,13 @@ class Fitted(Priced):
     def pricing(self) -> Pricing:
         """How the components make prices."""
         return replace(self.trained, components=self.components)
+
+    @property
+    def members(self) -> dict[str, "Fitted"]:
+        return {"": self}
+
+    def lenient(self) -> "Fitted":
+        return replace(self, unknown="warn")
 
     def releasing(self, controls: Collection[str]) -> "Fitted":
         """Return the model in which these controls take each policy's own values."""

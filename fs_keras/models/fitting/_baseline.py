@@ -75,13 +75,15 @@ class ActualAndExpected:
         count: Array,
         amount: Array | None,
         group: Array | None,
+        measures: list[str] | None = None,
     ) -> "ActualAndExpected":
-        """Price the policies, given their components' log means."""
-        measure = None if (first := pricing.measures[0]) == "severity" else first
+        """Price the policies, given their components' log means, in these measures or in all."""
+        measures = measures or pricing.measures
+        measure = None if measures[0] == "severity" else measures[0]
         expected = count if measure is None else pricing.price(measure, logs, exposure)
         actual = np.asarray(amount) if measure == "cost" else count
         counts = exposure, count, measure, actual, expected, group
-        if amount is None or "severity" not in pricing.measures:
+        if amount is None or "severity" not in measures:
             return cls(*counts, np.zeros(0, np.intp), np.zeros(0), np.zeros(0))
         rows = np.flatnonzero(count)
         mean = pricing.price("severity", {n: log[rows] for n, log in logs.items()}, 1, count[rows])
@@ -89,11 +91,12 @@ class ActualAndExpected:
 
     @classmethod
     def of_book(cls, pricing: Prices, logs: LogMeans, book: Portfolio) -> "ActualAndExpected":
-        """The same for a portfolio. A model of the severity alone has claims as its exposure."""
-        count, measures = book._claim_counts, pricing.measures
-        amount = book.y.amount.to_numpy() if "amount" in book.y and measures != ["count"] else None
+        """The same in the measures that a portfolio has. For severity alone, exposure is claims."""
+        count, measures = book._claim_counts, [m for m in pricing.measures if m in book._measures]
+        amount = None if measures == ["count"] else book.y.amount.to_numpy()
         exposure = count if measures == ["severity"] else book.exposure.to_numpy()
-        return cls.of(pricing, logs, exposure, count, amount, group_codes(book.group, len(book)))
+        group = group_codes(book.group, len(book))
+        return cls.of(pricing, logs, exposure, count, amount, group, measures)
 
     @property
     def ratio(self) -> Array:

@@ -1,7 +1,7 @@
 """The prices of several perils' models, added up over the covers that each policy holds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,6 @@ from fs_keras.models.fitting._baseline import Baseline, Source
 from fs_keras.models.pricing._pricing import LogMeans, Pricing
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._frames import require_columns
-from fs_keras.portfolio._perils import holds_cover
 from fs_keras.portfolio._schema import Factor, Feature
 
 
@@ -73,7 +71,10 @@ class PerilSum(Priced):
     def features(self) -> list[Feature]:
         found: dict[str, Feature] = {}
         for feature in (feature for fit in self.perils.values() for feature in fit.features):
-            found.setdefault(feature.name, feature)
+            first = found.setdefault(feature.name, feature)
+            if isinstance(first, Factor) and isinstance(feature, Factor):
+                levels = list(dict.fromkeys([*first.levels, *feature.levels]))
+                found[feature.name] = replace(first, levels=levels)
         covers = {name: Factor(name, ["False", "True"]) for name in self.covers.values()}
         return [*(found | covers).values()]
 
@@ -81,14 +82,12 @@ class PerilSum(Priced):
     def pricing(self) -> PerilPricing:
         return PerilPricing({peril: fit.pricing for peril, fit in self.perils.items()})
 
-    def holders(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """Mark the policies that hold each cover."""
-        require_columns([*self.covers.values()], frame.columns, "X")
-        everyone = np.ones(len(frame), bool)
-        return {
-            peril: holds_cover(frame[self.covers[peril]]) if peril in self.covers else everyone
-            for peril in self.perils
-        }
+    @property
+    def members(self) -> dict[str, Fitted]:
+        return self.perils
+
+    def lenient(self) -> "PerilSum":
+        return replace(self, perils={peril: fit.lenient() for peril, fit in self.perils.items()})
 
     def logs(self, X: Policies, measure: str | None = None) -> dict[str, Array]:
         frame = self.frame(X)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fs_keras._common import Array
 from fs_keras._progress import Advance
-from fs_keras.models.pricing._part import Predictor
+from fs_keras.models.pricing._part import Part, Predictor
 
 
 @dataclass(frozen=True)
@@ -78,3 +78,9 @@ def value_function_of(predictor: Predictor, example: Array) -> ValueFunction:
 def feature_terms(values: Array, owners: Sequence[int], features: int) -> Array:
     """Give each column of `values` to the term of the feature that it comes from."""
     return values[:, None, :] * (np.arange(features)[:, None] == np.array(owners))
+
+
+def function_of_part(part: Part, example: Array) -> ValueFunction:
+    """Return the value function of a part's log mean, on levels that it has seen."""
+    inner = value_function_of(part.predictor, example)
+    return ValueFunction(inner.terms, lambda sums: inner.head(sums).astype(float) + part.shift)
