@@ -96,3 +96,18 @@ def run_python(*arguments, check=True, env=(), **options):
     )
     assert not check or done.returncode == 0, done.stderr
     return done
+
+
+def peril_book(seed=0, rows=4000, **extra):
+    """Return a book whose glass ignores age and whose fire is thin, with the true prices."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"age": rng.integers(18, 80, rows), "zone": rng.choice([*"abc"], rows)})
+    X["has_glass"], years = rng.choice(["yes", "no"], rows), rng.uniform(0.5, 1, rows)
+    young, holds = np.exp((45 - X.age) / 40), X.has_glass == "yes"
+    rates = {"own damage": 0.3 * young, "glass": 0.3 * holds * (1 + (X.zone == "a"))}
+    rates, sizes, perils = rates | {"fire": 0.005 * young}, (1000, 200, 20_000), {}
+    for name, size in zip(rates, sizes, strict=True):
+        count = rng.poisson(rates[name] * years)
+        perils[name] = np.c_[count, rng.gamma(2 * count, size / 2)]
+    book = Portfolio(X, None, years, perils=perils, covered={"glass": "has_glass"}, **extra)
+    return book, pd.DataFrame(rates) * sizes

@@ -67,7 +67,7 @@ def leaderboard(
             table[name][parameter] = np.mean(np.array(values, dtype=float))
         table[name] |= {"fit_seconds": np.mean([run.seconds for run in model_runs]), "error": None}
     order = [f"{name}_deviance" for name in ("frequency", "cost", "severity")]
-    ranked = sorted(table.items(), key=lambda item: [item[1].get(n, np.inf) for n in order])  # type: ignore
+    ranked = sorted(table.items(), key=lambda item: [item[1].get(n, np.inf) for n in order])
     rows = dict(ranked) | {name: {"error": error} for name, error in errors.items()}
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
 

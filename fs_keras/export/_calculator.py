@@ -54,9 +54,8 @@ class Calculator:
         for plan in self.plans:
             # A control may be held at another value in each peril.
             names = {n: qualified(plan.peril, n) for n in plan.controls if n not in held}
-            cells, values = (
-                {**d, **{n: d[q] for n, q in names.items()}} for d in (inputs, example)
-            )
+            cells = inputs | {name: inputs[label] for name, label in names.items()}
+            values = example | {name: example[label] for name, label in names.items()}
             parts, cover = [], None
             for part, rate in plan.base_rates.items():
                 first, rate_row = row, rate_row + 1

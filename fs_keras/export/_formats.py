@@ -84,7 +84,7 @@ def _write_tables(
 
 
 def _keys(plans: list[Plan]) -> set[tuple[str, ...]]:
-    keys = set()
+    keys: set[tuple[str, ...]] = set()
     for plan in plans:
         keys.add((plan.peril, str(plan.cover), ""))
         for name, edges in edges_in(plan.tables).items():

@@ -101,7 +101,7 @@ class Plan:
 def tariffs_in(model: PricingModel) -> dict[str, Tariff]:
     """Return each peril's tariff, or under "" the only one, or none unless all are tariffs."""
     members = model.estimators_ if isinstance(model, ByPeril) else {"": model}
-    return members if all(isinstance(m, Tariff) for m in members.values()) else {}  # type: ignore[return-value]
+    return members if all(isinstance(m, Tariff) for m in members.values()) else {}
 
 
 def plans_of(model: PricingModel) -> list[Plan]:

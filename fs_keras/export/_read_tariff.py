@@ -54,7 +54,8 @@ def read_tariff(path: PathLike) -> Any:
     is_workbook = Path(path).suffix.lower() in WORKBOOK_SUFFIXES
     with warning_once(), _as_sentences():
         contents = read_workbook(path) if is_workbook else read_long_table(path)
-        tariffs, covers = {}, {}
+        tariffs: dict[str, Tariff] = {}
+        covers: dict[str, str] = {}
         for peril, lines in contents.by_peril().items():
             settings = FileSettings(lines.settings)
             _check_base_rates(lines, settings.text("target"), f"'{path}'", peril)

@@ -18,8 +18,8 @@ from fs_keras.portfolio._schema import Factor, Feature, Numeric
 # The files of release 0.2.0 have no number, and are format 1.
 FILE_FORMAT = 2
 BASE_SHEET, DATA_SHEET, TAIL_SHEET = "Base rates", "Data", "Tail"
-FAMILY_NAMES = {kind: name for name, kind in {**COUNT_FAMILIES, **SEVERITY_FAMILIES}.items()}
-FAMILY_NAMES[Tweedie] = "tweedie"  # type: ignore[index]
+FAMILY_NAMES: dict[type, str] = {Tweedie: "tweedie"}
+FAMILY_NAMES |= {kind: name for name, kind in {**COUNT_FAMILIES, **SEVERITY_FAMILIES}.items()}
 FIXED_SETTINGS = {"frequency": "fixed column"} | {
     p: f"{p} fixed column" for p in ("severity", "cost")
 }

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from fs_keras._common import Array, check_dict, check_number, listed
 from fs_keras.portfolio._periods import period_times
 from fs_keras.portfolio._values import level_label, level_labels
 
-Factors = Mapping[Any, float] | pd.Series | None
+Factors: TypeAlias = Mapping[Any, float] | pd.Series | None
 # The column of a portfolio's `count_factors` that is for all perils together.
 ALL = ""
 KEPT = "Kept"
@@ -42,7 +43,7 @@ class Adjustment:
         perils = perils and {n: self._applied(p) if n in meant else p for n, p in perils.items()}
         if self.peril is None or perils is None:
             total = self._applied(y)
-        elif "count" in (total := sum(perils.values())):  # type: ignore[assignment, operator]
+        elif "count" in (total := reduce(pd.DataFrame.add, perils.values())):
             # A policy without claims needs a factor too, so all get that of their period.
             counts = total.assign(reported=(y["count"] / before).round())
             sums = counts.groupby(period.to_numpy()).transform("sum")

@@ -60,6 +60,6 @@ def perils_table(book: Portfolio) -> TextTable:
     """Show how many policies hold each peril's cover, and its claims."""
     totals = pd.DataFrame({name: y.sum() for name, y in (book.perils or {}).items()}).T
     totals["policies"] = [book._holds(name).sum() for name in totals.index]
-    columns = {"Peril": ("{}", "peril"), "Policies covered": ("{:,}", "policies")}
-    columns |= {"Claims": ("{:,.0f}", "count")} | titled("{:,.0f}", "amount")
+    columns = titled("{}", "peril") | {"Policies covered": ("{:,}", "policies")}
+    columns |= titled("{:,.0f}", "count", "amount")
     return TextTable.of(totals.reset_index(names="peril"), columns)

@@ -55,6 +55,8 @@ def probes(fit: Priced, others: Sequence[Priced] = ()) -> pd.DataFrame:
     rows = [typical | change for change in changes]
     columns = {name: _column([row[name] for row in rows]) for name in free}
     frame = pd.DataFrame(columns, pd.RangeIndex(len(rows)))
+    # One peril's feature may be another's fixed relativity, which must be positive.
+    frame = frame[(frame[fit.roles.offset_columns] > 0).all(axis=1)]
     return frame.drop_duplicates(ignore_index=True) if free else frame
 
 

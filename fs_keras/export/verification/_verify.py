@@ -193,7 +193,8 @@ def _faults(model: PricingModel, tables: PricingModel | None) -> list[str]:
 
     def facts(model: PricingModel) -> dict[str, object]:
         fit = priced(model)
-        reading, numbers = (fit.source and fit.source.reading) or Reading(), {}
+        reading = (fit.source and fit.source.reading) or Reading()
+        numbers: dict[str, float | None] = {}
         for peril, member in getattr(model, "estimators_", {"": model}).items():
             found = {
                 f"tail {n}": getattr(member.tail_, n, None) for n in (*TAIL_PARAMETERS, "limit")

@@ -159,6 +159,10 @@ def valid_rows(
             else "Correct them, or go on without them with --drop-invalid."
         )
         causes = dict.fromkeys(_CAUSES[f.rule] for f in faults if f.rule in _CAUSES)
+        for fault in (f for f in faults if f.rule == "hold whole numbers" and too_many):
+            causes[
+                f"If that is money, name it with --amount {fault.column}, and not as a count."
+            ] = None
         _refuse_lines(faults, raw.index, file, " ".join([*causes, advice]))
     reasons = np.full(len(raw), "", object)
     for fault in faults:

@@ -32,7 +32,10 @@ def read_columns(
     candidates = [file.find(name, cells) for name in offered if name not in excluded]
     dates = [name for name in candidates if name not in marked and is_date(name, cells[name])]
     if forced := set(dates) & set(chosen):
-        raise ValueError(f"Column '{forced.pop()}' holds dates. Turn it into an age with --age.")
+        raise ValueError(
+            f"Column '{forced.pop()}' holds dates. Move it from --features to --age, which makes "
+            "it an age at --start."
+        )
     candidates = [name for name in candidates if name not in dates]
     used = list(dict.fromkeys([*candidates, *numbers]))
     table, faults = infer_columns(file, cells[used], numbers, marked)

@@ -90,7 +90,7 @@ def _is_named_as_outcome(name: str, values: Array, headings: list[Columns]) -> b
         word for pair in headings for heading in filter(None, pair) for word in name_words(heading)
     }
     shared = name_words(name) & (_CLAIM_WORDS | chosen - {"num", "number", "nb", "n"})
-    return bool(shared) and not _is_history(name) and np.mean(values == 0) > 0.5 and values.any()
+    return bool(shared and not _is_history(name) and 0.5 < np.mean(values == 0) < 1)
 
 
 def _is_history(name: str) -> bool:

@@ -103,7 +103,7 @@ class StatedClaims:
     @property
     def total(self) -> pd.DataFrame:
         first, *others = self.tables.values()
-        return sum((table.fillna(0) for table in others), first.fillna(0)) if others else first  # type: ignore[return-value]
+        return sum((table.fillna(0) for table in others), first.fillna(0)) if others else first
 
     def settle(
         self, wanted: Array, holders: dict[str, Array], reconciliation: Reconciliation

@@ -177,7 +177,7 @@ class FrequencySeverityModel(PricingModel, Settings):
         self._check_parameters()
         with warning_once():
             inputs = FitInputs.of(X, y, exposure, groups, self.target)
-            state = fit_state(self, inputs, validation, shared)
+            state = fit_state(self, inputs, validation, shared or Shared())
         # Nothing is stored until here, so a fit that fails leaves the estimator as it was.
         self.__dict__.update(state, _source=Source.of(X) if isinstance(X, Portfolio) else None)
         return self

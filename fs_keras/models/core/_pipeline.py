@@ -29,24 +29,24 @@ from fs_keras.portfolio._schema import Feature, learn_features
 class Shared:
     """What a peril's fit takes from that of all claims."""
 
-    features: list[Feature]
+    features: list[Feature] | None = None
     priors: dict[str, Prior] = field(default_factory=dict)
     power: float | None = None
 
 
 def fit_state(
-    model: Settings, inputs: FitInputs, validation: Portfolio | None, shared: Shared | None = None
+    model: Settings, inputs: FitInputs, validation: Portfolio | None, shared: Shared
 ) -> dict[str, object]:
     """Check and encode the policies, fit the components, balance them, and then fit the tail."""
-    data, outcomes = training_data(model, inputs, shared and shared.features)
-    claims, families = data.rows.get("severity"), families_of(model, data, shared and shared.power)
+    data, outcomes = training_data(model, inputs, shared.features)
+    claims, families = data.rows.get("severity"), families_of(model, data, shared.power)
     nil_share = None if claims is None else fit_nil_share(data)
     if claims is not None and nil_share is not None:
         data.rows["severity"] = replace(
             claims, nil_share=nil_share.predict(data.inputs(claims.policy)[1])
         )
     rows = data.rows if validation is None else data.with_validation(validation, model.large_loss)
-    priors = shared.priors if shared else {}
+    priors = shared.priors
     rows = {n: with_prior(r, priors[n], families) if priors else r for n, r in rows.items()}
     parts = model._fit_components(rows, families, generator(model.random_state))
     parts |= {n: model._with_prior(parts[n], r.prior) for n, r in rows.items() if r.prior}

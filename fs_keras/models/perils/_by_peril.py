@@ -104,7 +104,7 @@ class ByPeril(PricingModel):
                 f"There is nothing to fit: none of the {len(book):,} rows has a claim."
             )
         self._store(models, dict(book.covered or {}), list(book.X), Source.of(book))
-        self._baseline = _baseline(self._priced(), book)
+        self._baseline: Baseline | None = _baseline(self._priced(), book)
         return self
 
     def predict_perils(self, X: Policies, exposure: ArrayLike | None = None) -> pd.DataFrame:
@@ -137,7 +137,7 @@ class ByPeril(PricingModel):
     ) -> None:
         self._perils, self._covers, self._columns = dict(models), covers, columns
         self._source = source
-        self._baseline: Baseline | None = None
+        self._baseline = None
 
     def _priced(self) -> PerilSum:
         fits = {peril: fitted(model) for peril, model in self.estimators_.items()}

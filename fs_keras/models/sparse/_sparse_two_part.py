@@ -186,8 +186,8 @@ class SparseTwoPart(EarlyStoppingModel):
             check_number("lowest_penalty", self.lowest_penalty, "(0, inf)")
         check_number("embedding_size", self.embedding_size, "[1, inf)", whole=True)
 
-    def _warn_of_idle_settings(self, has_amounts: bool) -> None:
-        super()._warn_of_idle_settings(has_amounts)
+    def _warn_of_idle_settings(self, has_amounts: bool, target: str | None) -> None:
+        super()._warn_of_idle_settings(has_amounts, target)
         parts = ("frequency", "severity")[: 1 + has_amounts]
         if self.lowest_penalty and all(part_penalty(self.penalty, p) is not None for p in parts):
             warn('`lowest_penalty` has no effect without penalty="auto".', SettingWarning)
