@@ -22,13 +22,14 @@ FOLDER = Path(os.environ.get("FS_KERAS_DATA", "data"))
 
 
 def model(name: str, **settings: object) -> fsk.FrequencySeverityModel:
+    """Make a model with its default settings."""
     if name == "LocalGLMnet":
         return fsk.KerasModel("local_glm_net", random_state=0, **settings)
     return MODELS[name](random_state=0, **settings)
 
 
 def gain(book: fsk.Portfolio, prices: np.ndarray, rival: np.ndarray, capped: bool = False) -> tuple:
-    """Return the fall in Tweedie deviance from the rival's prices, and its paired standard error."""
+    """Return the fall in Tweedie deviance from the rival's prices, and its paired error."""
     amount = book.y.amount.to_numpy()
     if capped:
         amount = np.minimum(amount, np.quantile(amount[amount > 0], 0.99))
@@ -38,11 +39,13 @@ def gain(book: fsk.Portfolio, prices: np.ndarray, rival: np.ndarray, capped: boo
 
 
 def with_error(pair: tuple) -> str:
+    """Write a difference ± its standard error."""
     return "{:+.2f} ± {:.2f}".format(*pair)
 
 
 @study.step
 def hidden_counts(name: str) -> dict[str, object]:
+    """Fit beMTPL97 with and without its counts."""
     train, test = fsk.datasets.load_bemtpl97().split(study.size(0.3, 0.9), random_state=7)
     flat, both = (m.fit(train).predict(test) for m in (fsk.Constant(), model(name)))
     one = model(name, target="cost").fit(train.X, train.y.amount, train.exposure)
@@ -59,6 +62,7 @@ def hidden_counts(name: str) -> dict[str, object]:
 
 @cache
 def fremotor1() -> fsk.Portfolio:
+    """Read the six perils. A cover is held where it has a premium."""
     return fsk.read_portfolio(
         FOLDER / "fremotor1prem0304a.rda",
         claims=FOLDER / "fremotor1sev0304a.rda",
@@ -74,7 +78,7 @@ def fremotor1() -> fsk.Portfolio:
 
 
 def thin_peril(seed: int) -> fsk.Portfolio:
-    """Two common perils, and injuries: about 60 claims with a heavy tail and a third of the cost."""
+    """Two common perils, and injuries: 60 heavy-tailed claims, with a third of the cost."""
     rng, book = np.random.default_rng(seed), fsk.datasets.simulate_motor(20_000, random_state=seed)
     years, X = book.exposure.to_numpy(), book.X
     young = np.exp((45 - X.driver_age.to_numpy()) / 40)
@@ -104,6 +108,7 @@ def out_of_fold(name: str, kind: str, seed: int | None) -> np.ndarray:
 
 
 def on_fremotor1(name: str) -> dict[str, str]:
+    """Hold the sum over perils against one model of all claims."""
     kinds = ("borrow", "separate", "all", "all, blind")
     ours, separate, one, blind = (out_of_fold(name, kind, None) for kind in kinds)
     return {
@@ -114,6 +119,7 @@ def on_fremotor1(name: str) -> dict[str, str]:
 
 
 def with_a_thin_peril(name: str) -> dict[str, str]:
+    """Give the same gain on each simulated book, in standard errors."""
     row, seeds = {}, range(100, study.size(105, 101))
     for kind, title in (("borrow", "`ByPeril`"), ("separate", "`borrow=False`")):
         gains = [
@@ -153,6 +159,7 @@ def trend_coverage(data: str, periods: int) -> dict[str, str]:
 
 
 def table(key: str, rows: dict[str, dict], index: str = "Model") -> None:
+    """Keep a table that has a dict for each row."""
     study.table(key, pd.DataFrame(rows).T, index)
 
 

@@ -11,8 +11,8 @@ from fs_keras.models.fitting._newton import Design, Estimate, maximise
 from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.portfolio._bands import FeatureBands
 
-# Before its claims are seen, a peril's weight on the prior is 1 with this variance.
-_WEIGHT_VARIANCE = 0.25
+# A weight moves from 1 once the claims are this many standard errors from it.
+_EVIDENCE, _MOST_WEIGHT, _FEWEST_CLAIMS = 1.5, 1.5, 100
 # A peril that follows the prior exactly is still fitted further about this often.
 _FALSE_ALARM_RATE = 0.1
 _EVIDENCE_ROUNDS, _HIGHEST_PRECISION = 50, 1e10
@@ -20,16 +20,27 @@ _EVIDENCE_ROUNDS, _HIGHEST_PRECISION = 50, 1e10
 
 def with_prior(rows: Rows, prior: Prior, families: Families) -> Rows:
     """Put the prior in the rows' offset, with the weight that their claims give it."""
-    likelihood = replace(families, frequency="poisson").likelihood(rows)
-    log, weight = prior.log_mean(rows.codes), 0.0
-    if np.ptp(log) > 1e-9:
-        slope = maximise(likelihood, Design.of(len(rows), log - log.mean()), rows.known + log)
-        variance = max(slope.covariance()[1, 1], slope.robust_covariance()[1, 1])
-        credibility = _WEIGHT_VARIANCE / (_WEIGHT_VARIANCE + variance) * (rows.count.sum() > 10)
-        weight = float(np.clip(1 + credibility * slope.coefficients[1], 0, 1))
+    families, weight = replace(families, frequency="poisson"), 1.0
+    if np.ptp(log := prior.log_mean(rows.codes)) > 1e-9 and rows.count.sum() >= _FEWEST_CLAIMS:
+        # The prior has seen these claims, which flatters it as much in all claims as in the peril.
+        (slope, variance), (usual, shared) = (
+            _slope(some, prior, families) for some in (rows, prior.rows)
+        )
+        variance = max(variance - shared, variance / 10)  # the two estimates share claims
+        credibility = max(1 - _EVIDENCE**2 * variance / max((slope - usual) ** 2, 1e-300), 0)
+        weight = float(np.clip(1 + credibility * (slope - usual), 0, _MOST_WEIGHT))
     rows = replace(rows, offset=rows.offset + weight * log)
-    level = maximise(likelihood, Design.of(len(rows)), rows.known)
+    level = maximise(families.likelihood(rows), Design.of(len(rows)), rows.known)
     return replace(rows, prior=replace(prior, weight=weight, is_final=not _departs(rows, level)))
+
+
+def _slope(rows: Rows, prior: Prior, families: Families) -> tuple[float, float]:
+    """Regress the claims on the prior's log mean. Return the slope less 1, and its variance."""
+    log = prior.log_mean(rows.codes)
+    fit = maximise(
+        families.likelihood(rows), Design.of(len(rows), log - log.mean()), rows.known + log
+    )
+    return fit.coefficients[1], max(fit.covariance()[1, 1], fit.robust_covariance()[1, 1])
 
 
 def _departs(rows: Rows, level: Estimate) -> bool:

@@ -39,8 +39,8 @@ class ByPeril(PricingModel):
 
     The expected cost is Σₖ coverₖ · costₖ(x). A peril borrows strength from the others: the log of
     its frequency, and of its severity, is w·A(x) + Dₖ(x). A is the same estimator's fit to all
-    claims, and w lies between 0 and 1. The changes Dₖ are fitted only where the peril's claims
-    depart from w·A beyond noise. Every peril keeps its own level.
+    claims, and w is 1 unless the peril's claims show otherwise. The changes Dₖ are fitted only
+    where they depart from w·A beyond noise. Every peril keeps its own level.
 
     Args:
         estimator: An estimator or its name on the command line, or a dict with one for each peril.
