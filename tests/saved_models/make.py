@@ -32,6 +32,8 @@ VARIANTS = {
     "monotone": fsk.FusedNet(monotone={"power": 1}, controls={"region": "East"}),
     "pareto": fsk.GLM(tail="pareto", limit=1e6),
     "offsets-and-nil-claims": fsk.Tariff(teacher=None, fixed={"severity": "density"}),
+    "cost": fsk.GBM(target="cost"),
+    "severity": fsk.GLM(target="severity"),
     "panel": fsk.CredibilityANN(risk="region", period="vehicle_age"),
     "cann-on-trees": fsk.CANN(base=fsk.GBM(n_estimators=5), trainable_base=True),
 }
