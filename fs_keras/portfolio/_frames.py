@@ -67,7 +67,7 @@ def as_frame(X: Table) -> pd.DataFrame:
 def named_as(X: Table, *layouts: Sequence[str]) -> pd.DataFrame:
     """Return a frame. A table without names takes those of the first layout that is as wide."""
     frame, names = as_frame(X), layouts[0]
-    was_array = list(names) == [f"x{i}" for i in range(len(names))]
+    was_array = len(names) and list(names) == [f"x{i}" for i in range(len(names))]
     if has_names(X) and not (was_array and not set(names) & set(frame.columns)):
         return frame
     for layout in layouts:

@@ -174,7 +174,10 @@ def test_a_tariff_goes_from_a_file_to_a_workbook_and_prices_from_it(run):
         ),
         ("compare b.csv --count N --models sparse --set folds=1", "--set folds must be"),
         ("compare b.csv --count N --models glm --set trials=9 --no-report", "--set trials has no"),
-        ("fit b.csv --count N --exposure-unit weeks --out x.fsk", "--exposure-unit must be one of"),
+        (
+            "fit b.csv --count N --exposure-unit mnths --out x.fsk",
+            "--exposure-unit must be 'months'",
+        ),
         ("predict m.fsk new.csv", "('tail=1') in 1 row (2). They get the factor's training"),
         ("predict m.fsk new.csv", "To refuse such rows, add --strict."),
         ("explain m.fsk new.csv --background b.csv --strict", "Error: Column 'Area' has levels"),

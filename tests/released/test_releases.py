@@ -15,6 +15,14 @@ from record import inputs_for
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/python.json"))
 # Training settings whose default has changed. CHANGELOG.md says why.
+# Their default of frequency became None, which is still the frequency wherever there is one.
+FIRST_PART_BY_DEFAULT = {
+    "relativities",
+    "tariff_curve",
+    "cross_validation",
+    "leaderboard",
+    "by_factor",
+}
 RETUNED = {("FusedNet", "learning_rate")}
 # What the builders' **options took, which their signatures must now name.
 OPTIONS = [
@@ -53,6 +61,10 @@ def test_every_name_and_argument_is_still_offered(release):
                 assert set(names) <= {argument[0] for argument in now}, path
             # An argument that was required may since have gained a default.
             now = [a[:2] if a[:2] in then else a for a in now]
+            if name in FIRST_PART_BY_DEFAULT:
+                then = [
+                    [*a[:2], "None"] if a[2:] in (["'frequency'"], ["'count'"]) else a for a in then
+                ]
             positional = [argument for argument in then if argument[1].startswith("positional")]
             assert now[: len(positional)] == positional, path
             assert [a for a in then if a not in now and (name, a[0]) not in RETUNED] == [], path
