@@ -37,6 +37,7 @@ class Reading:
 
     Attributes:
         covers_end: Whether the end date is the last day at risk, and not the first day after.
+        cover_values: What the columns that `covered` tests have held, each as "column=value".
     """
 
     count: str | None = _option("The column with the number of claims.")
@@ -99,6 +100,7 @@ class Reading:
     date_order: str | None = _option('"dmy" for the day first, or "mdy".', "ORDER", FORM)
     covers_end: bool = False
     has_claim_file: bool = False
+    cover_values: list[str] = field(default_factory=list)
     target: str | None = _option(
         'With `amount` and no `count`: "cost" if a row is a policy, or "severity" if it is one '
         "claim. The default is what the amounts suggest.",
@@ -143,7 +145,10 @@ class Reading:
         """Return what is needed to price policies, and not to read their claims."""
         usual = Reading()
         return replace(
-            self, **{name: getattr(usual, name) for name in (*OUTCOMES, "has_claim_file")}
+            self,
+            **{
+                name: getattr(usual, name) for name in (*OUTCOMES, "has_claim_file", "cover_values")
+            },
         )
 
     @property

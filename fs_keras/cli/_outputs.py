@@ -32,7 +32,7 @@ def write_prices(
     fit, file = priced(model), _open(model, path, form)
     chunks = file.chunks()
     first = next(chunks)
-    renewals = Renewals.of(file, first, fit.features, _reading(model), exposure, unit)
+    renewals = Renewals.of(file, first, fit.features, _reading(model), exposure, unit, fit.unknown)
 
     def with_prices(cells: pd.DataFrame) -> pd.DataFrame:
         prices = fit.prices(*(policies := renewals.read(cells))).rename(columns=price_column)
@@ -83,8 +83,9 @@ def _read(
     model: PricingModel, path: Path, form: dict[str, Any]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return a file's cells, and the features in them."""
+    fit = priced(model)
     cells = (file := _open(model, path, form)).read()
-    renewals = Renewals.of(file, cells, priced(model).features, _reading(model), "1")
+    renewals = Renewals.of(file, cells, fit.features, _reading(model), "1", None, fit.unknown)
     return cells, renewals.read(cells)[0]
 
 

@@ -172,7 +172,7 @@ def _with_perils(total: Review, model: ByPeril) -> Review:
     if not book.perils:
         return total
     nothing = dict.fromkeys(model.estimators_, 0 * next(iter(book.perils.values())))
-    factors = book.count_factors
+    factors, absent = book.count_factors, [name for name in nothing if name not in book.perils]
     factors = (
         None
         if factors is None
@@ -190,11 +190,14 @@ def _with_perils(total: Review, model: ByPeril) -> Review:
             for name, estimator in model.estimators_.items()
             if (holders := book.peril(name)).exposure.any()
         }
-    if new := [n for n, y in (book.perils or {}).items() if n not in nothing and y.any(axis=None)]:
-        total.warnings.append(
-            f"The model has no price for {listed(new)}, whose claims are in the total."
-        )
-        warn(total.warnings[-1])
+    new = [n for n, y in (book.perils or {}).items() if n not in nothing and y.any(axis=None)]
+    for names, message in (
+        (new, "The model has no price for {}, whose claims are in the total."),
+        (absent, "The portfolio has no peril {}, so it is taken to have had no claims."),
+    ):
+        if names:
+            total.warnings.append(message.format(listed(names)))
+            warn(total.warnings[-1])
     alerts = pd.concat(
         {WHOLE_BOOK: total.alerts} | {n: r.alerts for n, r in perils.items()}, names=["peril"]
     )
@@ -233,11 +236,8 @@ def _warn_of_the_basis(fit: Priced, book: PricedBook, has_rival: bool) -> None:
             "The model was fitted with exposure, but this book has none: each row is a "
             f"{one_unit(fit.exposure_unit)}."
         )
-    elif fit.source and book.book.exposure_unit != fit.exposure_unit:
-        warn(
-            f"The book's exposure is in {book.book.exposure_unit}, but the model's was in "
-            f"{fit.exposure_unit}."
-        )
+    else:
+        fit.check_unit(book.book)
     if fit.baseline is None:
         warn(
             "The model keeps no record of its training, so the mix and amounts are not tested, "

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
+from fs_keras._warnings import deferred_warnings
 from fs_keras.comparison._monitoring import experience
 from fs_keras.comparison._priced_book import PricedBook
 from fs_keras.models.core._fitted import Priced
@@ -32,9 +33,17 @@ def trends(priced: PricedBook, fit: Priced) -> pd.DataFrame:
         times, period = np.unique(period_times(book.period), return_inverse=True)
     except (AttributeError, ValueError):  # there is no period, or it is not a time
         return pd.DataFrame()
-    if book.period.name in fit.roles.controls:
-        seen = ActualAndExpected.of_book(fit.pricing, fit.logs(book), book)
+    # A feature or a control that only says the period would take the trend for itself.
+    frame = fit.frame(book).assign(**{book.period.name: book.period})
+    used = frame.filter([*fit.names, *fit.roles.controls])
+    clocks = [name for name, column in used.items() if column.groupby(period).nunique().max() == 1]
+    if np.ptp(times) >= _SHORTEST_SPAN and clocks:
+        stopped = replace(book, X=frame.assign(**{name: frame[name].iloc[-1] for name in clocks}))
+        with deferred_warnings():
+            seen = ActualAndExpected.of_book(fit.pricing, fit.expected_logs(stopped), book)
     elif np.ptp(times) < _SHORTEST_SPAN and fit.baseline and fit.source and fit.source.time:
+        if {*clocks} & {*fit.roles.controls, book.period.name}:
+            return pd.DataFrame()
         times, earlier = np.append(times, fit.source.time), fit.baseline
     if np.ptp(times) < _SHORTEST_SPAN:
         return pd.DataFrame()

@@ -9,7 +9,7 @@ from fs_keras._common import Array, Seed, check_choice, check_number, draw_seed,
 from fs_keras._progress import Advance, progress
 from fs_keras.explanation._coalitions import shapley_values
 from fs_keras.explanation._data import plottable
-from fs_keras.explanation._perils import values_of_sum
+from fs_keras.explanation._perils import holding, values_of_sum
 from fs_keras.models import ByPeril, FrequencySeverityModel
 from fs_keras.models.core._fitted import Fitted, Policies
 from fs_keras.models.core._pricing_model import priced
@@ -71,7 +71,11 @@ def explain(
     if peril is not None:
         check_choice("peril", peril, perils := getattr(model, "estimators_", {}))
         whole, model = priced(model), perils[peril]
-        X, background = whole.frame(X), None if background is None else whole.frame(background)
+        X = whole.frame(X)
+        if background is not None or len(X) > 1:
+            background = holding(
+                whole, X if background is None else whole.frame(background), [peril]
+            )
     fit = priced(model)
     target = target or fit.measures[-1]
     check_choice("target", target, ("count", "severity", "cost"))
@@ -80,9 +84,12 @@ def explain(
     pool = shown if background is None else fit.frame(background)
     drawn = draw_background(len(pool), background_size, rng, is_given=background is not None)
     if not isinstance(fit, Fitted):
-        features, *found = values_of_sum(
-            fit, target, scale, shown, pool.iloc[drawn], draw_seed(rng), interactions
-        )
+        seed = draw_seed(rng)
+
+        def draw(rows: int) -> Array:
+            return draw_background(rows, background_size, generator(seed), is_given=True)
+
+        features, *found = values_of_sum(fit, target, scale, shown, pool, draw, seed, interactions)
         data, names = plottable(shown, features), [feature.name for feature in features]
         return Explanation(*found, data, feature_names=names).on_scale(scale)
     codes = fit.encode(shown)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import Array, describe_rows
+from fs_keras._common import Array, describe_rows, listed
 from fs_keras._progress import progress
 from fs_keras._warnings import warning_once
 from fs_keras.explanation._coalitions import shapley_values
@@ -18,6 +18,7 @@ from fs_keras.models.pricing._value_functions import (
     combine,
     function_of_part,
 )
+from fs_keras.portfolio._perils import holds_cover
 from fs_keras.portfolio._schema import Feature
 
 
@@ -26,11 +27,14 @@ def values_of_sum(
     target: str,
     scale: str,
     shown: pd.DataFrame,
-    background: pd.DataFrame,
+    pool: pd.DataFrame,
+    draw: Callable[[int], Array],
     seed: int,
     interactions: bool,
 ) -> tuple[list[Feature], Array, Array]:
     """Return the features, their values and each row's base value. A row keeps its own covers.
+
+    Its background is drawn from those of the `pool` that hold them too.
 
     Each peril encodes a feature in its own way, so the players are a matrix of row numbers.
     """
@@ -49,6 +53,7 @@ def values_of_sum(
         for pattern, rows in holders.groupby(list(holders)).indices.items():
             if not (held := list(holders.columns[np.atleast_1d(pattern)])):
                 continue
+            background = (others := holding(fit, pool, held)).iloc[draw(len(others))]
             frame, functions = pd.concat([background[names], shown[names].iloc[rows]]), {}
             for peril in held:
                 member = fit.members[peril]
@@ -66,6 +71,17 @@ def values_of_sum(
                 function, explained, reference, seed, advance, interactions
             )
     return features, values, bases
+
+
+def holding(fit: Priced, pool: pd.DataFrame, perils: list[str]) -> pd.DataFrame:
+    """Return the policies that hold these covers, as far as their columns say."""
+    for column in (fit.covers[peril] for peril in perils if fit.covers.get(peril) in pool):
+        pool = pool[holds_cover(pool[column])]
+    if not len(pool):
+        raise ValueError(
+            f"No policy to compare with holds {listed(perils)}. Pass a larger `background`."
+        )
+    return pool
 
 
 def _total(

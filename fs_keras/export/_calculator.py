@@ -194,7 +194,10 @@ class Calculator:
     def _line(self, row: int, label: str, formula: str, value: float, bold: bool = False) -> None:
         write_cells(self.sheet, row, 4, [label], self.book.add_format({"bold": bold}))
         style = self.book.add_format(
-            {"num_format": layout.number_format(min(value, 1), 5), "bold": bold}
+            {
+                "num_format": layout.number_format(min(value, 1), 5) if bold else "0.0000",
+                "bold": bold,
+            }
         )
         self.sheet.write_formula(row, 5, f"={formula}", style, value)
 

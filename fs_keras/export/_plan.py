@@ -92,10 +92,12 @@ class Plan:
         pairs = [pair for t in self.rating_tables for pair in zip(t.features, t.keys, strict=True)]
         return {name: next(keys for feature, keys in pairs if feature == name) for name, _ in pairs}
 
-    @property
-    def ages(self) -> list[str]:
-        """The features that were derived from dates, each as "feature=column"."""
-        return [setting.text for setting in self.settings if setting.name == option_setting("age")]
+    def derived(self, option: str) -> dict[str, str]:
+        """Return how the file's reader made the "age" of each feature, or each peril "covered"."""
+        texts = [
+            setting.text for setting in self.settings if setting.name == option_setting(option)
+        ]
+        return dict(text.partition("=")[::2] for text in texts)
 
 
 def tariffs_in(model: PricingModel) -> dict[str, Tariff]:

@@ -56,6 +56,7 @@ def option_setting(option: str) -> str:
 _RANGE = "The median and the range in training."
 _HELP = {option.name: option.metadata["help"].replace("`", "") for option in OPTIONS} | {
     "covers_end": "The end date is the last day at risk.",
+    "cover_values": "A value that a cover's test has seen.",
     "has_claim_file": "The claims came from a second file.",
 }
 KINDS = {

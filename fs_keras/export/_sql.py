@@ -249,10 +249,15 @@ def _comment(plans: list[Plan], dialect: str | None) -> str:
             if p.cover
         ),
         "A value that cannot be interpreted gives NULL.",
+        *(
+            f"Add {quoted(p.cover)} to the table, from {quoted(rule)}."
+            for p in plans
+            if p.cover and (rule := plan.derived("covered").get(p.peril, p.cover)) != p.cover
+        ),
         *(f"{quoted(name)} is held at {quoted(value)}." for name, value in controls.items()),
         *(
-            f"The age {quoted(age.partition('=')[0])} is needed in whole years at the start."
-            for age in plan.ages
+            f"The age {quoted(age)} is needed in whole years at the start."
+            for age in plan.derived("age")
         ),
     ]
     return "/* " + "\n   ".join(lines) + " */"

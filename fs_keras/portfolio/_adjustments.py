@@ -1,6 +1,6 @@
 """Past claims at future cost: development to ultimate, and trend."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array, check_dict, check_number, listed
+from fs_keras._warnings import warn
 from fs_keras.portfolio._periods import period_times
 from fs_keras.portfolio._values import level_label, level_labels
 
@@ -16,6 +17,7 @@ Factors: TypeAlias = Mapping[Any, float] | pd.Series | None
 # The column of a portfolio's `count_factors` that is for all perils together.
 ALL = ""
 KEPT = "Kept"
+_LARGEST_USUAL_FACTOR = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,13 @@ class Adjustment:
                 amount=claims.amount * np.where(is_meant, self.amount[claims.policy], 1)
             )
         return {"y": total, "perils": perils, "claims": claims, "count_factors": factors}
+
+    def warn_if_repeated(self, notes: Sequence[str]) -> None:
+        """Point out an earlier step of this kind on the same claims."""
+        kind = " ".join(self.entry.split()[:2])
+        for note in (note for note in notes if note.startswith(kind)):
+            if self.peril is None or note.endswith(f"({self.peril}).") or not note.endswith(")."):
+                warn(f"This step multiplies an earlier one, which the portfolio has had: {note}")
 
     def entered(
         self,
@@ -119,4 +128,8 @@ def _by_period(name: str, factors: Mapping[object, float] | pd.Series, period: p
         )
     for label in used:
         check_number(f"{name}[{label}]", given[label], "(0, inf)")
+    if (least := min(given[label] for label in used)) > _LARGEST_USUAL_FACTOR:
+        warn(
+            f"Every factor in `{name}` is {least:g} or more. A factor of 5% more is 1.05, not 105."
+        )
     return np.array([given.get(label, 1.0) for label in labels], float)[codes]

@@ -318,6 +318,7 @@ class Portfolio:
     def _adjusted(self, step: Adjustment, peril: str | None) -> "Portfolio":
         check_choice("peril", peril, (None, *(self.perils or ())))
         step = replace(step, entry=step.entry + f" ({peril})" * (peril is not None), peril=peril)
+        step.warn_if_repeated(self.notes)
         changes = step.changes(self.y, self.perils, self.claims, self.count_factors, self.period)
         entries = step.entered(self.reconciliation, self.y, changes["y"], self.exposure)
         return replace(

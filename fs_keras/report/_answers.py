@@ -43,6 +43,7 @@ def _trend(result: Review) -> tuple[str, str]:
         f"{row.trend:+.1%} for {name} ({row.low:+.1%} to {row.high:+.1%})"
         for name, row in result.trends.iterrows()
     )
+    is_trended = any(" trend of " in note for note in result.portfolio.notes)
     last = result.trends.iloc[-1]
     verdict = (
         "None beyond noise"
@@ -50,8 +51,12 @@ def _trend(result: Review) -> tuple[str, str]:
         else f"{last.trend:+.1%} a year in {last.name}"
     )
     return verdict, (
-        f"Net of the change in mix, the yearly change is {told}. A period that is not fully "
-        "developed lowers these figures."
+        f"Net of the change in mix, and with large claims capped, the yearly change is {told}. "
+        + (
+            "This is on top of the trend that was applied to the book."
+            if is_trended
+            else "A period that is not fully developed lowers these figures."
+        )
     )
 
 
@@ -112,6 +117,11 @@ def _who_pays(result: Review) -> tuple[str, str]:
     return f"{np.mean(change > 1e-9):.0%} of policies", " ".join(sentences)
 
 
+def _segment(peril: str, feature: str, band: str) -> str:
+    places = [f"{feature} {band}"] * (feature != WHOLE_BOOK) + [peril] * (peril != WHOLE_BOOK)
+    return " in ".join(places) or "the whole book"
+
+
 def _holds(result: Review) -> tuple[str, str]:
     ratios = ", ".join(
         f"{row.actual_over_expected:.2f} for {name} ({row.ratio_low:.2f} to {row.ratio_high:.2f})"
@@ -128,8 +138,7 @@ def _holds(result: Review) -> tuple[str, str]:
         return "Yes", f"{reason} Nothing has moved beyond noise since training."
     moved = [
         f"the {_MEASURES[row.measure]} of "
-        + ("the whole book" if row.feature == WHOLE_BOOK else f"{row.feature} {row.band}")
-        + (f" in {row.peril}" if getattr(row, "peril", WHOLE_BOOK) != WHOLE_BOOK else "")
+        + _segment(getattr(row, "peril", WHOLE_BOOK), row.feature, row.band)
         + f", from {row.before:.2f} to {row.now:.2f}"
         for row in result.alerts[:_MOST_ALERTS_TOLD].itertuples()
     ]

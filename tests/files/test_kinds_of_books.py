@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -224,8 +225,10 @@ def test_exposure_keeps_its_own_unit():
     tariff = fsk.Tariff(teacher=None).fit(book)
     for name in ("t.sql", "t.xlsx"):
         tariff.export(name)
-    assert "one unit of payroll" in open("t.sql").read()  # noqa: SIM115
+    assert "one unit of payroll" in Path("t.sql").read_text()
     assert pd.read_excel("t.xlsx", "Base rates").Unit[0] == "claims per unit of payroll"
+    with pytest.warns(fsk.DataWarning, match="model's was in payroll"):
+        tariff.predict(fsk.Portfolio(book.X, book.y))
     with pytest.raises(ValueError, match="exposure is in payroll"):
         run("predict t.xlsx p.csv --exposure-unit days")
     with pytest.raises(ValueError, match="must be 'months'"):
@@ -307,3 +310,31 @@ def test_following_the_advice_works(data, options, advice, remedy):
         told = str(error)
     assert re.search(advice, told)
     assert read(data, **options | remedy)[1] == ""
+
+
+def test_a_covers_test_does_not_meet_a_new_value_in_silence():
+    data = table().assign(Plan=["Full", "Basic"] * 300)
+    book = read(data, perils="theft=num_theft:", covered="theft=Plan=Full", features=["Age"])[0]
+    fsk.ByPeril(fsk.Tariff(teacher=None)).fit(book).export("t.csv")
+    data.assign(Plan=["Full", "Gold"] * 300).to_csv("new.csv", index=False)
+    with pytest.warns(fsk.ExtrapolationWarning, match="Plan=Gold"):
+        run("predict t.csv new.csv")
+    with pytest.raises(ValueError, match="Plan=Gold"):
+        run("predict t.csv new.csv --strict")
+    run("export t.csv --out t.sql")
+    assert 'from "Plan=Full"' in Path("t.sql").read_text()
+
+
+def test_choosing_rows_by_their_claims_is_pointed_out():
+    data = one_cover(N=lambda d: np.where(d.N, "Y", ""))
+    assert read(data, count="N", amount="Paid")[0].y["count"].sum() == np.sum(data.Paid > 0)
+    assert "only policies with claims" in read(data, count="N", amount="Paid", where="N=Y")[1]
+    assert "N" not in read(data, amount="Paid")[0].X
+
+
+def test_undated_claims_are_not_set_against_a_cut_exposure_in_silence():
+    data = pd.DataFrame({"Pol": [1, 5], **DATED})
+    options = {"id": "Pol", "start": "From", "end": "To", "valuation_date": "2024-06-30"}
+    lines = {"Pol": [1, 5], "Day": ["2024-02-01", "2024-11-01"]}
+    assert "--claim-date" in read(data, lines, **options)[1]
+    assert read(data, lines, **options, claim_date="Day")[0].y["count"].tolist() == [1, 0]

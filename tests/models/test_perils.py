@@ -7,6 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.model_selection import cross_val_score
 
 import fs_keras as fsk
 from fs_keras.models.neural._network import _compile
@@ -124,7 +125,8 @@ def test_the_totals_shapley_values_match_brute_force(glms):
     for (_, row), found in zip(rows.iterrows(), values.values, strict=True):
 
         def worth(*names, row=row):
-            return np.log(glms.predict(background.assign(**row[["has_glass", *names]]))).mean()
+            others = background[background.has_glass >= row.has_glass]
+            return np.log(glms.predict(others.assign(**row[["has_glass", *names]]))).mean()
 
         age = (worth("age") - worth() + worth("age", "zone") - worth("zone")) / 2
         assert found == pytest.approx([age, worth("age", "zone") - worth() - age], abs=1e-6)
@@ -179,3 +181,37 @@ def test_an_edit_reaches_its_own_peril_and_a_lost_peril_is_refused(tariffs, tmp_
     path.write_text("".join(line for line in path.open() if not line.startswith("fire")))
     with pytest.raises(ValueError, match="no base rate for fire"):
         fsk.read_tariff(path)
+
+
+def test_an_edited_sum_is_rebalanced_by_peril(tariffs, tmp_path):
+    tariffs.export(path := tmp_path / "t.csv")
+    later = peril_book(3)[0]
+    ratio = fsk.read_tariff(path).rebalance(later).predict_perils(later) / tariffs.predict_perils(
+        later
+    )
+    claims = pd.Series({name: y.amount.sum() for name, y in later.perils.items()})
+    expected = claims / tariffs.predict_perils(later).sum()
+    np.testing.assert_allclose([ratio.min(), ratio.max()], [expected, expected])
+
+
+def test_a_perils_own_column_is_needed_only_where_it_is_covered():
+    X = BOOK.X.assign(value=BOOK.X.has_glass * (1.0 + BOOK.X.age % 2))
+    each = dict.fromkeys(BOOK.perils, "glm") | {"glass": fsk.GLM(fixed={"severity": "value"})}
+    model = fsk.ByPeril(each, covered=BOOK.covered).fit(X, BOOK.perils, BOOK.exposure)
+    values = fsk.explain(model, X[:20])
+    np.testing.assert_allclose(
+        np.exp(values.base_values + values.values.sum(1)), model.predict(X[:20])
+    )
+
+
+def test_scikit_learn_scores_the_total(glms):
+    model = fsk.ByPeril(fsk.GLM(exposure_column="years"), covered=BOOK.covered)
+    X, y = BOOK.X.assign(years=BOOK.exposure), pd.concat(BOOK.perils, axis=1)
+    assert model.fit(X, y).score(X, y) == pytest.approx(glms.score(BOOK))
+    assert len(cross_val_score(model, X, y, cv=2, error_score="raise")) == 2
+
+
+def test_a_review_names_a_peril_that_the_book_lacks(glms):
+    book = fsk.Portfolio(BOOK.X, None, BOOK.exposure, perils={"glass": BOOK.perils["glass"]})
+    with pytest.warns(fsk.DataWarning, match="has no peril 'own damage', 'fire'"):
+        fsk.review(glms, book)

@@ -57,6 +57,14 @@ def test_each_step_is_a_line_of_the_reconciliation():
         fsk.GLM().fit(book.X, book.trend(2024, frequency=0.1).y)
 
 
+def test_a_repeated_step_and_percentages_are_pointed_out():
+    book = history(rows=50)
+    with pytest.warns(fsk.DataWarning, match="multiplies an earlier one"):
+        book.trend(2026, severity=0.1).trend(2026, severity=0.1)
+    with pytest.warns(fsk.DataWarning, match="1.05, not 105"):
+        book.develop({2021: 100, 2022: 105, 2023: 130})
+
+
 def test_one_peril_is_developed_alone():
     book = peril_book(period=np.tile([2022, 2023], 2000))[0]
     developed = book.develop({2022: 1.5, 2023: 1.5}, {2022: 3, 2023: 3}, peril="glass")
@@ -83,8 +91,8 @@ def test_the_review_finds_the_trend_net_of_the_mix(case):
     book = history(1, 60_000, frequency=-0.05, severity=0.1)
     model = fsk.GLM(target="cost" if case == "cost" else None).fit(book.take(book.period == 2021))
     if case == "a control":
-        book = replace(book, X=book.X.assign(period=book.period))
-        model = fsk.GLM(controls={"period": 2023}).fit(book)
+        book = replace(book, X=book.X.assign(year=book.period))
+        model = fsk.GLM(controls={"year": 2023}).fit(book)
     found = fsk.review(
         model, book.take(book.period == 2023) if case == "the next year" else book
     ).trends

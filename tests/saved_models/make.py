@@ -55,5 +55,10 @@ if __name__ == "__main__":
         y = book.y.assign(amount=book.y.amount.mask(is_nil, 0))
         model.fit(X, y, book.exposure).save(folder / f"{name}.fsk")
         expected[name] = [*model.predict(X[:5]), *model.predict_variance(X[:5])]
+    halves = {"odd": book.y.mul(X.index % 2, axis=0), "even": book.y.mul(1 - X.index % 2, axis=0)}
+    perils = fsk.ByPeril({"odd": fsk.GBM(n_estimators=5), "even": fsk.Tariff(teacher=None)})
+    perils.set_params(covered={"odd": "density"}, random_state=0).fit(X, halves, book.exposure)
+    perils.save(folder / "perils.fsk")
+    expected["perils"] = [*perils.predict(X[:5]), *perils.predict_count(X[:5])]
     X[:5].to_csv(folder / "policies.csv", index=False)
     pd.DataFrame(expected).to_csv(folder / "expected.csv", index=False)

@@ -25,8 +25,8 @@ _CAUSES = {
         "--claim-date."
     ),
     "be 0 or more": (
-        "For negative claims, --claim-id nets recoveries, --negative zero counts a claim at no "
-        "cost, and --negative drop removes it and keeps its policy."
+        "--negative zero counts a negative claim at no cost, and --negative drop removes it and "
+        "keeps its policy. In a file given with --claims, --claim-id nets recoveries."
     ),
     "hold numbers": "Mark codes with --categorical, or leave a column out with --exclude.",
     "be 0 where there is no claim": "Check that --count and --amount are of the same cover.",

@@ -8,6 +8,7 @@ from fs_keras.files.policies._conditions import Condition, meets
 from fs_keras.files.tables._cells import as_levels, name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._perils import cover_column, holds_cover
+from fs_keras.portfolio._values import MISSING_LEVEL
 
 
 def is_test(rule: str) -> bool:
@@ -44,3 +45,16 @@ def read_covers(file: TableFile, cells: pd.DataFrame, rules: dict[str, str]) -> 
             )
         columns[name] = holds_cover(column)
     return columns
+
+
+def tested_values(file: TableFile, cells: pd.DataFrame, rules: dict[str, str]) -> list[str]:
+    """List what the columns hold that are tested for a level, each as "column=value"."""
+    tests = [Condition.parse(rule) for rule in rules.values() if is_test(rule)]
+    columns = dict.fromkeys(test.column for test in tests if test.sign in ("=", "!="))
+    levels = {name: as_levels(cells[file.find(name, cells)]).astype(object) for name in columns}
+    found = (
+        f"{name}={level}"
+        for name in levels
+        for level in levels[name].fillna(MISSING_LEVEL).unique()
+    )
+    return sorted(found)

@@ -15,7 +15,13 @@ from fs_keras.files.policies._claims import (
 )
 from fs_keras.files.policies._columns import distinct_faults, valid_rows, warn_of_twin_levels
 from fs_keras.files.policies._conditions import Condition, as_conditions, chosen_rows
-from fs_keras.files.policies._covers import cover_names, cover_rules, is_test, read_covers
+from fs_keras.files.policies._covers import (
+    cover_names,
+    cover_rules,
+    is_test,
+    read_covers,
+    tested_values,
+)
 from fs_keras.files.policies._features import is_named_as_identifier, read_columns
 from fs_keras.files.policies._leakage import without_outcomes
 from fs_keras.files.policies._mistakes import warn_of_mistakes, warn_of_repeated_keys
@@ -45,6 +51,7 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
     wanted = chosen_rows(on_policies, file, cells)
     terms, covers = read_terms(file, cells, reading), read_covers(file, cells, cover_rules(reading))
     holders = {peril: covers[name] for peril, name in cover_names(reading).items()}
+    cover_values = tested_values(file, cells[wanted], cover_rules(reading))
     cells = cells.assign(**terms.ages, **flags_as_counts(cells, reading), **covers)
     X, numbers, faults = read_columns(file, cells, reading, _number_columns(reading))
     stated, years = StatedClaims.read(numbers, reading, wanted), _exposure(numbers, terms, reading)
@@ -67,6 +74,11 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
         claim_file.dates.usual = file.dates.order
         source = ClaimFile(claim_file, claim_cells, reading, reconciliation)
         claims, claim_faults = source.join(cells, terms, on_claims, wanted, holders)
+        if unearned and reading.claim_date is None:
+            warn(
+                "The exposure ends at --valuation-date, but every claim is kept. If the claim file "
+                "has later ones, name its dates with --claim-date."
+            )
         total = _totals(claims, cells.index, reading)
         by_peril = claims.groupby("peril", observed=False) if reading.peril else ()
         tables = {peril: _totals(some, cells.index, reading) for peril, some in by_peril}
@@ -83,6 +95,14 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
     kept = valid_rows(faults, outcomes, raw, file, wanted, reading.drop_invalid)
     reconciliation.enter_policies("Impossible rows", outcomes[wanted & ~kept])
 
+    outcome_names = [name for pair in outcome_columns(reading).values() for name in pair if name]
+    for test in (test for test in on_policies if test.is_on(outcome_names)):
+        if (
+            reading.target != "severity"
+            and (total[kept] > 0).any(axis=1).all()
+            and not wanted.all()
+        ):
+            warn(f"--where {test} keeps only policies with claims, so prices will be far too high.")
     meant = [*reading.features, *reading.categorical, *reading.age]
     X = _without_traces(X[kept], on_policies, reading).drop(columns=list(covers), errors="ignore")
     X = without_outcomes(X, total[kept], reading, meant)
@@ -115,6 +135,7 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
         features=list(X.columns),
         categorical=list(X.select_dtypes("category").columns),
         covers_end=terms.covers_end,
+        cover_values=cover_values,
         claims=None,
         exclude=(),
         drop_invalid=None,

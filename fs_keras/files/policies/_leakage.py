@@ -12,9 +12,20 @@ from fs_keras._warnings import warn
 from fs_keras.files.policies._stated_claims import Columns, outcome_columns
 from fs_keras.files.tables._cells import name_words
 
-_CLAIM_WORDS = {"claim", "claims", "clm", "paid", "incurred", "loss", "losses", "payment"}
+_MONEY_WORDS = {"paid", "incurred", "reserve", "reserves", "outstanding", "recoveries"}
+_CLAIM_WORDS = {"claim", "claims", "clm", "loss", "losses", "payment", *_MONEY_WORDS}
 _HISTORY_WORDS = {"prev", "previous", "prior", "past", "last", "lag", "hist", "history", "old"}
-_HISTORY_WORDS |= {"no", "free", "since", "years", "bonus", "discount", "limit", "deductible"}
+_HISTORY_WORDS |= {
+    "no",
+    "free",
+    "since",
+    "years",
+    "bonus",
+    "discount",
+    "limit",
+    "deductible",
+    "premium",
+}
 _FEWEST_CLAIMS, _SAME, _ALIKE = 10, 0.999, 0.97
 
 
@@ -40,6 +51,14 @@ def without_outcomes(
             sure[name] = "gives away which policies had a claim"
         elif likeness > _ALIKE or _is_named_as_outcome(name, values, headings):
             doubtful[name] = "looks like an outcome"
+    for name, column in X.select_dtypes("category").items():
+        codes = column.cat.codes.to_numpy()
+        if (
+            len(column.cat.categories) <= 2
+            and (count == 0).any()
+            and _only_with_claims(codes - codes[count == 0][0], count > 0)
+        ):
+            sure[name] = "gives away which policies had a claim"
     for name, reason in (doubtful | sure).items():
         if name in sure and name not in meant:
             remedy = (
@@ -90,7 +109,10 @@ def _is_named_as_outcome(name: str, values: Array, headings: list[Columns]) -> b
         word for pair in headings for heading in filter(None, pair) for word in name_words(heading)
     }
     shared = name_words(name) & (_CLAIM_WORDS | chosen - {"num", "number", "nb", "n"})
-    return bool(shared and not _is_history(name) and 0.5 < np.mean(values == 0) < 1)
+    is_like_claims = 0.5 < np.mean(values == 0) < 1 or (
+        shared & _MONEY_WORDS and np.ptp(values) > 100
+    )
+    return bool(shared and not _is_history(name) and is_like_claims)
 
 
 def _is_history(name: str) -> bool:

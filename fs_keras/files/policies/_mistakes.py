@@ -15,7 +15,9 @@ from fs_keras.files.tables._cells import clean_text, name_words
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._units import PER_YEAR
 
-_EXPOSURE_NAME = re.compile(r"expo|exposition|policy.?years?$|at.?risk|jahreseinheit", re.I)
+_EXPOSURE_NAME = re.compile(
+    r"expo|exposition|policy.?years?$|at.?risk|jahreseinheit|^(payroll|hours)$", re.I
+)
 _CODE_WORDS = {"zone", "region", "area", "territory", "code", "type", "brand", "make", "district"}
 _CLAIM_WORDS = {"claim", "clm", "loss", "accident", "event", "idclaim", "sinistre", "schaden"}
 _FEWEST_ROWS, _MOST_CODES, _MOST_DAYS = 50, 30, 1000

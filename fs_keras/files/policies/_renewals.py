@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from fs_keras._common import listed
 from fs_keras._read_options import Reading
-from fs_keras._warnings import warn
+from fs_keras._warnings import ExtrapolationWarning, warn
 from fs_keras.files.policies._columns import model_columns
-from fs_keras.files.policies._covers import cover_rules, read_covers
+from fs_keras.files.policies._covers import cover_rules, read_covers, tested_values
 from fs_keras.files.policies._mistakes import warn_of_unit
 from fs_keras.files.policies._terms import read_terms
 from fs_keras.files.tables._cells import name_key
@@ -32,6 +33,7 @@ class Renewals:
     reading: Reading
     covers: dict[str, str]
     years: float = 1.0
+    unknown: str = "warn"
 
     @classmethod
     def of(
@@ -42,6 +44,7 @@ class Renewals:
         earlier: Reading,
         exposure: str | None,
         unit: str | None = None,
+        unknown: str = "warn",
     ) -> "Renewals":
         """Decide from the headings. `exposure` is a column or a number, in place of the usual."""
         unit = unit and read_unit(unit)
@@ -71,11 +74,12 @@ class Renewals:
         end = None if reading.exposure else reading.end
         reading = replace(reading, end=end, start=reading.start if end or reading.age else None)
         reading = replace(reading, exposure_unit=unit or reading.exposure_unit)
-        return cls(file, features, reading, covers, years)
+        return cls(file, features, reading, covers, years, unknown)
 
     def read(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series | float]:
         """Return the features and the years at risk."""
         reading, cells = self.reading, self.file.named(cells)
+        self._check_tested_values(cells)
         terms = read_terms(self.file, cells, reading, is_quote=True)
         cells = cells.assign(**terms.ages, **read_covers(self.file, cells, self.covers))
         X, stated = model_columns(self.file, cells, self.features, reading.exposure, terms.faults)
@@ -84,3 +88,15 @@ class Renewals:
         years = stated / PER_YEAR.get(reading.exposure_unit, 1)
         warn_of_unit(years, reading.exposure_unit)
         return X, years
+
+    def _check_tested_values(self, cells: pd.DataFrame) -> None:
+        known = {value.casefold() for value in self.reading.cover_values}
+        found = tested_values(self.file, cells, self.covers)
+        if new := [value for value in found if known and value.casefold() not in known]:
+            fault = f"A cover's test meets values that training never saw: {listed(new)}."
+            if self.unknown != "warn":
+                raise ValueError(fault)
+            warn(
+                f"{fault} Check that the test gives those policies their covers.",
+                ExtrapolationWarning,
+            )

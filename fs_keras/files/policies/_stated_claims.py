@@ -61,8 +61,9 @@ def flags_as_counts(cells: pd.DataFrame, reading: Reading) -> dict[str, pd.Serie
     for name in filter(None, (count for count, _ in outcome_columns(reading).values())):
         words = as_levels(cells[name]).cat
         if len(words.categories) and words.categories.str.lower().isin(_FLAGS).all():
-            values = np.append(words.categories.str.lower().map(_FLAGS), np.nan)[words.codes]
-            found[name] = pd.Series(values, cells.index)
+            flags = words.categories.str.lower().map(_FLAGS)
+            blank = 0.0 if flags.min() else np.nan  # where only claims are marked, a blank is none
+            found[name] = pd.Series(np.append(flags, blank)[words.codes], cells.index)
             warn(
                 f"Column '{name}' says yes or no, so each yes is counted as one claim. Where a "
                 "policy had several, the frequency is too low and the severity too high."

@@ -110,9 +110,19 @@ class Priced(ABC):
         """Return a frame, in which the columns of an array have the names that training gave."""
         return named_as(X.X if isinstance(X, Portfolio) else X, self.roles.columns, self.names)
 
+    def check_unit(self, book: Portfolio) -> None:
+        """Point out a portfolio whose exposure is in another unit than the training one."""
+        if self.source and self.target != "severity" and book.exposure_unit != self.exposure_unit:
+            warn(
+                f"The portfolio's exposure is in {book.exposure_unit}, but the model's was in "
+                f"{self.exposure_unit}. If they are the same, set `exposure_unit` alike."
+            )
+
     def exposure(self, X: Policies, given: ArrayLike | None) -> ArrayLike | None:
         """Return the exposure that was given, or else a Portfolio's, or else that in its column."""
         if isinstance(X, Portfolio):
+            if given is None:
+                self.check_unit(X)
             X, given = X.X, X._stated_exposure if given is None else given
         if given is not None:
             check_same_order(X, exposure=given)

@@ -11,16 +11,18 @@ from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._pipeline import Shared, families_of, training_data
 from fs_keras.models.fitting._rows import Prior
 from fs_keras.models.fitting._training_data import FitInputs
+from fs_keras.models.pricing._roles import by_component
 from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._frames import column_names
 
 _CAPPED_SHARE = 0.01
 
 
-def fit_all_claims(estimator: FrequencySeverityModel, book: Portfolio) -> Shared:
+def fit_all_claims(estimator: FrequencySeverityModel, book: Portfolio, keeps_fixed: bool) -> Shared:
     """Fit the relativities that the perils have in common, net of the mix of perils and covers.
 
     Each claim counts in units of its own peril's mean, and the largest are capped, since only the
-    relativities are used and not the level.
+    relativities are used and not the level. Fixed relativities count only if every peril has them.
     """
     book = book.take(book._is_at_risk)
     y, cap, target = book.y.copy(), None, estimator.target or book.target
@@ -34,6 +36,10 @@ def fit_all_claims(estimator: FrequencySeverityModel, book: Portfolio) -> Shared
         dependent=False, trials=None, tail=None, limit=None, large_loss=cap
     )
     X = book.X.drop(columns=list(set((book.covered or {}).values())))
+    if not keeps_fixed:
+        X = X.assign(
+            **dict.fromkeys(column_names([*by_component(model.fixed).values()], list(X)), 1.0)
+        )
     inputs = replace(FitInputs.of(book, None, None, None, target), X=X, y=y, claims=None)
     data = training_data(model, inputs)[0]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -25,7 +26,7 @@ from fs_keras.models.perils._all_claims import fit_all_claims
 from fs_keras.models.perils._sum import PerilSum
 from fs_keras.models.saving._verification import require
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._frames import Table
+from fs_keras.portfolio._frames import Table, column_names
 from fs_keras.portfolio._outcomes import check_exposure, outcome_frame
 from fs_keras.portfolio._perils import by_peril
 
@@ -75,10 +76,12 @@ class ByPeril(PricingModel):
         """Fit to a Portfolio with perils, or to features `X` and each peril's outcomes `y`.
 
         `y` is a dict by peril, or a frame whose columns have the peril as their first level.
+        scikit-learn's tools need the frame, which `pandas.concat(outcomes, axis=1)` makes.
         """
         self._check_parameters()
         book = self._portfolio(X, y, exposure, groups)
         templates, rng = self._by_peril(list(book.perils or ())), generator(self.random_state)
+        is_common = len({str(template.fixed) for template in templates.values()}) == 1
         shared: dict[int, Shared | None] = {}
         models: dict[str, FrequencySeverityModel | None] = dict.fromkeys(templates)
         with warning_once(), progress("Fitting the perils", len(templates)) as advance:
@@ -94,7 +97,9 @@ class ByPeril(PricingModel):
                 if id(template) not in shared:
                     with _about("In the model of all claims"):
                         borrows = self.borrow and len(templates) > 1
-                        shared[id(template)] = fit_all_claims(model, book) if borrows else None
+                        shared[id(template)] = (
+                            fit_all_claims(model, book, is_common) if borrows else None
+                        )
                 with _about(f"In the peril '{peril}'"):
                     model._fit_and_store(holders, None, None, None, None, shared[id(template)])
                 models[peril] = model
@@ -118,6 +123,35 @@ class ByPeril(PricingModel):
     def predict_severity(self, X: Policies, exposure: ArrayLike | None = None) -> Array:
         """Return the expected cost over the expected count, of all perils together."""
         return np.array(self._priced().prices(X, exposure, "severity"))[:, 0]
+
+    def score(
+        self,
+        X: Policies,
+        y: Table | None = None,
+        exposure: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> float:
+        """Return the share of the total's deviance that is explained. `y` is as in `fit`."""
+        is_total = isinstance(y, pd.DataFrame | Mapping) and not set(self._perils) <= {
+            key[0] if isinstance(key, tuple) else key for key in y
+        }
+        if isinstance(y, pd.DataFrame | Mapping) and not is_total:
+            y = self._portfolio(X, y, exposure, None).y
+        return super().score(X, y, exposure, sample_weight)
+
+    def rebalance(
+        self, X: Policies, y: Table | None = None, exposure: ArrayLike | None = None
+    ) -> Self:
+        """Set each peril's base rates so that its prices equal its claims, as `Tariff` does."""
+        book, tariffs = self._portfolio(X, y, exposure, None, self._covers), {}
+        for peril, model in self.estimators_.items():
+            if not hasattr(model, "rebalance"):
+                raise ValueError(f"Only tariffs can be rebalanced, and '{peril}' has none.")
+            with _about(f"In the peril '{peril}'"):
+                tariffs[peril] = copy(model).rebalance(book.peril(peril))
+        self._perils |= tariffs
+        self._baseline = _baseline(self._priced(), book)
+        return self
 
     @property
     def estimators_(self) -> dict[str, FrequencySeverityModel]:
@@ -182,7 +216,14 @@ class ByPeril(PricingModel):
             )
         return models
 
-    def _portfolio(self, X: Policies, y: Any, exposure: Any, groups: Any) -> Portfolio:
+    def _portfolio(
+        self,
+        X: Policies,
+        y: Any,
+        exposure: Any,
+        groups: Any,
+        covers: Mapping[str, str] | None = None,
+    ) -> Portfolio:
         if not isinstance(X, Portfolio):
             perils = by_peril(y)
             target = next(iter(self._by_peril(list(perils)).values())).target
@@ -196,7 +237,10 @@ class ByPeril(PricingModel):
                 "The portfolio has no perils. Read it with `peril` or `perils`, or make it with "
                 "Portfolio(X, perils={...})."
             )
-        covered = {**(X.covered or {}), **(self.covered or {})}
+        covered = {**(X.covered or {}), **(self.covered or {}), **(covers or {})}
+        column = next(iter(self._by_peril(list(X.perils)).values())).exposure_column
+        if column is not None and X._stated_exposure is None:
+            X = replace(X, exposure=X.X[column_names([column], list(X.X))[0]])
         return replace(X, covered=covered, group=X.group if groups is None else groups)
 
 

@@ -15,6 +15,7 @@ from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, Numeric
 from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals, level_label
 
 Bands = Sequence[float] | Sequence[Sequence[object]] | Mapping[str, Sequence[object]]
+_ROUNDING_ERROR = 1e-15
 MOST_EDGES = 130
 
 
@@ -90,7 +91,12 @@ def _round_edges(values: Array, most: int) -> Array:
         shares = np.linspace(0, 1, most + 1)
         shares = (shares + (1 - np.cos(np.pi * shares)) / 2) / 2
         marks = np.unique(np.quantile(known, shares, method="nearest"))
-    return np.array([roundest(low, high) for low, high in pairwise(marks.tolist())])
+    edges = np.array([roundest(low, high) for low, high in pairwise(marks.tolist())])
+    # Arithmetic leaves 57 as 56.99999999999999, which must not fall below an edge at 57.
+    first = np.searchsorted(known, edges - _ROUNDING_ERROR * np.abs(edges))
+    for k in np.flatnonzero(known[first] < edges):
+        edges[k] = roundest(*known[first[k] - 1 :][:2].tolist()) if first[k] else np.nan
+    return np.unique(edges[~np.isnan(edges)])
 
 
 def _given_edges(feature: Numeric, given: Bands) -> Array:

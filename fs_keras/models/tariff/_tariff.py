@@ -296,17 +296,15 @@ class Tariff(FrequencySeverityModel):
     ) -> tuple[dict[Columns, Grid], pd.DataFrame]:
         weight = targets.exposure * (targets.means.get("frequency", 1) if rows.is_severity else 1)
         target, noise = weight * targets.means[rows.part], 1.0
-        # A peril that borrows its tables has the support of all claims for them.
-        support = rows.pattern
-        claims = support.count.sum()
+        support, claims = rows.pattern, rows.count.sum()  # a peril's cells rest on all claims
         if rows.is_severity:
             noise = float(np.var(support.target / np.exp(support.offset))) + 1e-6
         elif not rows.is_frequency:
-            noise = float(support.target @ support.target * claims / support.target.sum() ** 2)
+            noise = float(support.target @ support.target / support.target.sum())
         codes = [bands.of_rows(targets.codes) for bands in candidates]
         start = weight * np.exp(targets.offsets[rows.part])
         sample = Sample(candidates, codes, weight, start, target * (claims / target.sum()))
-        share = max(self.min_share, min(_FEWEST_CLAIMS_IN_A_CELL / claims, 0.1))
+        share = max(self.min_share, min(_FEWEST_CLAIMS_IN_A_CELL / support.count.sum(), 0.1))
         cells = None if isinstance(self.cells, str) else self.cells
         grids, curve = search(sample, rules, cells, share * weight.sum(), noise)
         working = WorkingTables(sample, grids)

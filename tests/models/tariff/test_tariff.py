@@ -149,3 +149,10 @@ def test_auto_does_not_trace_wiggles_that_the_claims_could_not_show():
     teacher = FrozenEstimator(Wiggly().fit(X, count * 1))
     tariff = fsk.Tariff(teacher=teacher).fit(X, count * 1)
     assert list(tariff.tables_["frequency"]["age"].index[:-1]) == ["[-inf, 60)", "[60, inf)"]
+
+
+def test_a_value_that_arithmetic_left_just_below_a_round_number_is_banded_with_it():
+    levels = np.tile(np.arange(54, 60) / 100 * 100, 100)  # which holds 56.99999999999999
+    count = np.tile([1, 1, 1, 3, 3, 3], 100)
+    model = fsk.Tariff(teacher=None).fit({"level": levels}, count)
+    np.testing.assert_allclose(model.predict({"level": range(54, 60)}), count[:6], rtol=1e-3)
