@@ -10,7 +10,7 @@ from fs_keras._warnings import deferred_warnings
 from fs_keras.comparison._monitoring import experience
 from fs_keras.comparison._priced_book import PricedBook
 from fs_keras.models.core._fitted import Priced
-from fs_keras.models.fitting._baseline import ActualAndExpected
+from fs_keras.models.fitting._baseline import ActualAndExpected, Baseline
 from fs_keras.models.fitting._likelihoods import PoissonLikelihood
 from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.portfolio._bands import FeatureBands
@@ -51,27 +51,36 @@ def trends(priced: PricedBook, fit: Priced) -> pd.DataFrame:
     for name in [*filter(None, [seen.measure]), *["severity"] * bool(seen.average.any())]:
         if earlier is not None and f"{name}_actual" not in earlier.overall:
             continue
-        slope = 0.0
-        # A fixed cap would hide part of the trend, so claims are capped after taking it out.
-        for _ in range(1 if name == "count" else _CAPPING_ROUNDS):
-            growth = np.exp(slope * years[period])
-            level = replace(
-                seen, actual=seen.actual / growth, average=seen.average / growth[seen.claimed]
-            )
-            tally = level.tally(
-                period, period.max() + 1, earlier.cap if earlier else level.usual_cap
-            )
-            tally = pd.concat([tally, earlier.overall]) if earlier else tally
-            step, variance = _slope(
-                years, *(tally[f"{name}_{n}"].to_numpy() for n in ("actual", "expected", "squares"))
-            )
-            slope += step
-        rows[_NAMES[name]] = slope, variance
+        rows[_NAMES[name]] = _trend(seen, name, years, period, earlier)
     if len(rows) == 2:
         rows["cost"] = tuple(np.sum([*rows.values()], axis=0))
     logs = {n: b + 1.96 * np.sqrt(v) * np.array([0, -1, 1]) for n, (b, v) in rows.items()}
     table = np.expm1(pd.DataFrame(logs, ["trend", "low", "high"]).T).dropna()
     return table.assign(years=np.ptp(times)).rename_axis("measure")
+
+
+def _trend(
+    seen: ActualAndExpected, name: str, years: Array, period: Array, earlier: Baseline | None
+) -> tuple[float, float]:
+    """Return one measure's log trend, and its variance."""
+    slope = 0.0
+    # A fixed cap would hide part of the trend, so claims are capped after taking it out.
+    for _ in range(1 if name == "count" else _CAPPING_ROUNDS):
+        growth = np.exp(slope * years[period])
+        level = replace(
+            seen, actual=seen.actual / growth, average=seen.average / growth[seen.claimed]
+        )
+        cap = earlier.cap if earlier else level.usual_cap
+        tally = level.tally(period, period.max() + 1, cap)
+        tally = pd.concat([tally, earlier.overall]) if earlier else tally
+        columns = (tally[f"{name}_{n}"].to_numpy() for n in ("actual", "expected", "squares"))
+        step, variance = _slope(years, *columns)
+        slope += step
+    if name == "count":
+        return slope, variance
+    # Capped claims do not move with the trend, so only the others inform it.
+    sizes = level.ratio if name == "severity" else level.actual
+    return slope, variance * (np.minimum(sizes, cap).sum() / sizes[sizes <= cap].sum()) ** 2
 
 
 def _slope(years: Array, actual: Array, expected: Array, squares: Array) -> tuple[float, float]:

@@ -45,7 +45,8 @@ loaded = [{path.stem: fsk.load_model(path) for path in folder.glob("*.fsk")} for
 assert "keras" not in sys.modules
 for folder, models in zip(folders, loaded):
     X = pd.read_csv(folder / "policies.csv")
-    moments = {name: [*m.predict(X), *m.predict_variance(X)] for name, m in models.items()}
+    second = {n: getattr(m, "predict_variance", m.predict_count) for n, m in models.items()}
+    moments = {name: [*m.predict(X), *second[name](X)] for name, m in models.items()}
     pd.DataFrame(moments).to_csv(out / f"{folder.name}.csv")
 """
     run_python("-c", script, out := tmp_path_factory.mktemp("moments"), *FORMATS)
