@@ -31,6 +31,10 @@ def grouped(names):
 
 
 EVERY_MODEL = grouped([*MODELS, "keras"])
+# For a test that compiles anew for each model. CANN runs all that ANN and Hybrid do.
+each_kind_of_model = pytest.mark.parametrize(
+    "name", grouped([name for name in [*MODELS, "keras"] if name not in ("ann", "hybrid")])
+)
 
 
 def one_layer(x):

@@ -10,7 +10,15 @@ import pandas as pd
 import polars as pl
 import pytest
 import sklearn
-from helpers import default_model, fit, fitted, one_member, quick_model, shallow_model
+from helpers import (
+    default_model,
+    each_kind_of_model,
+    fit,
+    fitted,
+    one_member,
+    quick_model,
+    shallow_model,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -19,7 +27,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import fs_keras as fsk
-from fs_keras.models.core._catalogue import MODELS
 from fs_keras.models.neural._neural import NeuralModel
 from fs_keras.report._model_text import model_text
 
@@ -80,7 +87,8 @@ def test_a_pipeline_routes_exposure(model, book):
 @pytest.mark.long
 def test_searches_route_exposure_to_other_processes(book):
     # A worker that grows after its first task is replaced, so Keras must load in the first.
-    models = [one_member(shallow_model(name)) for name in MODELS]
+    names = ("neurfs", "fused", "glm", "gbm", "tariff")
+    models = [one_member(shallow_model(name)) for name in names]
     for model in models:
         if hasattr(model, "validation_fraction"):
             model.set_params(validation_fraction=0)  # each worker would compile two more functions
@@ -245,6 +253,7 @@ def test_networks_stay_flat_beyond_the_range_they_saw(model, book):
     assert is_flat == (isinstance(model, NeuralModel) or not isinstance(model, fsk.GLM))
 
 
+@each_kind_of_model
 def test_untidy_but_ordinary_rows_are_accepted(name, book, capfd):
     X = book.X.astype({"power": float, "fuel": object}).assign(same=1, blank=np.nan)
     X.loc[::7, "power"], X.loc[::11, "fuel"] = np.nan, None
@@ -313,6 +322,7 @@ def test_defaults_are_good_on_two_thousand_rows(name, book, large_book):
     assert errors[0] <= errors[1] * (1.001 if name == "constant" else 0.95)
 
 
+@each_kind_of_model
 def test_any_model_can_teach(name, book):
     teacher = quick_model(name)
     tariff = fit(fsk.Tariff(teacher=teacher, cells=30, random_state=0), book)

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quick_model
+from helpers import each_kind_of_model, quick_model
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
@@ -107,6 +107,7 @@ def motor_with_nil_claims():
     )
 
 
+@each_kind_of_model
 def test_every_estimator_prices_nil_claims_and_a_severity_offset(name):
     book, truth, is_diesel = motor_with_nil_claims()
     insured = np.where(book.X.fuel == "petrol", 3.0, 1.0)

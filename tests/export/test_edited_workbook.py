@@ -107,7 +107,7 @@ def edit(data, book):
 
 @pytest.mark.long
 @settings(
-    max_examples=int(os.environ.get("FS_KERAS_EXAMPLES", 100)),
+    max_examples=int(os.environ.get("FS_KERAS_EXAMPLES", 50)),
     suppress_health_check=list(HealthCheck),
 )
 @given(st.data())

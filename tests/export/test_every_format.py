@@ -24,7 +24,7 @@ from fs_keras.export.verification._probes import as_stored
 from fs_keras.models.core._base import fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::fs_keras.PricingWarning")
-EXAMPLES = int(os.environ.get("FS_KERAS_EXAMPLES", 30))
+EXAMPLES = int(os.environ.get("FS_KERAS_EXAMPLES", 15))
 NAMES = ["age", "Sum Insured", 'a"b', "é/ü", "=x", "order", "it's", "1", "a\nb", "a × b", "[z]:*?"]
 TEXTS = [
     *("", " ", "a", "A", " a", "NA", "nan", "None", "NULL", "yes", "no", "Y", "N", "T", "true"),

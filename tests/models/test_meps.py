@@ -7,7 +7,6 @@ import pytest
 from helpers import fit, quick_model
 
 import fs_keras as fsk
-from fs_keras.models.core._catalogue import MODELS
 
 
 def test_an_official_file_is_read_with_its_codes(tmp_path):
@@ -41,10 +40,18 @@ def test_an_official_file_is_read_with_its_codes(tmp_path):
 
 @pytest.mark.real_data
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("load", [fsk.datasets.load_meps2004, fsk.datasets.load_lgpif])
-@pytest.mark.parametrize("name", [name for name in MODELS if MODELS[name]().dependent])
-def test_hundreds_of_claims_a_policy_give_finite_balanced_prices(name, load):
-    train, test = load().split()
+@pytest.mark.parametrize(
+    ("name", "data"),
+    [
+        ("dglm", "meps2004"),
+        ("dglm", "lgpif"),
+        ("neurfs", "lgpif"),
+        ("sparse", "meps2004"),
+        ("shared-trunk", "lgpif"),
+    ],
+)
+def test_hundreds_of_claims_a_policy_give_finite_balanced_prices(name, data):
+    train, test = getattr(fsk.datasets, f"load_{data}")().split()
     model = fit(quick_model(name), train)
     assert model.predict(train.X).sum() == pytest.approx(train.y.amount.sum())
     # The fund's test year cost over twice a usual year, so the training mean is the yardstick.

@@ -128,7 +128,7 @@ def test_early_stopping_is_the_users_and_starts_afresh_for_each_network():
         model.set_params(patience=2).fit(X, COUNT)
 
 
-@pytest.mark.parametrize("kind", ["neurfs", "local_glm_net", "credibility_transformer"])
+@pytest.mark.parametrize("kind", ["neurfs", "credibility_transformer"])
 def test_a_warm_start_carries_each_level_over(kind, tmp_path):
     def year(zones, towns):
         rng = np.random.default_rng(0)

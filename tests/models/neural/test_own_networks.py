@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import fit, fitted, quick_model
+from helpers import each_kind_of_model, fit, fitted, quick_model, shallow_model
 from keras.layers import Dense
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -143,6 +143,7 @@ def test_a_bad_network_is_named(book):
             fit(fsk.KerasModel(network), book)
 
 
+@each_kind_of_model
 def test_callbacks_see_every_epoch_and_validation_rows_are_not_trained_on(name, book, tmp_path):
     if not isinstance(quick_model(name), NeuralModel):
         pytest.skip("This model has no epochs.")
@@ -152,7 +153,7 @@ def test_callbacks_see_every_epoch_and_validation_rows_are_not_trained_on(name, 
     )
     callbacks = [keras.callbacks.CSVLogger(tmp_path / "log.csv"), stop]
     settings = {"patience": None} if name != "fused" else {}
-    model = quick_model(name, callbacks=callbacks, members=1, epochs=5, **settings)
+    model = shallow_model(name).set_params(callbacks=callbacks, members=1, epochs=5, **settings)
     prices = [
         clone(model)
         .fit(train.X, train.y, train.exposure, validation_data=(held.X, y, held.exposure))
