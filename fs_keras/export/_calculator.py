@@ -37,61 +37,51 @@ class Calculator:
         for first, last, width in ((0, 0, 30), (1, 1, 28), (2, 3, 3), (4, 4, 38), (5, 7, 15)):
             self.sheet.set_column(first, last, width)
         self.sheet.protect(options={"format_columns": True})
-        title, first_plan = self.book.add_format({"bold": True, "font_size": 14}), self.plans[0]
-        per = f"policy for one {one_unit(first_plan.exposure_unit)}"
-        write_cells(
-            self.sheet,
-            0,
-            0,
-            [f"One {'claim' if first_plan.measures == ['severity'] else per}"],
-            title,
-        )
+        title = self.book.add_format({"bold": True, "font_size": 14})
+        subject = f"policy for one {one_unit(self.plans[0].exposure_unit)}"
+        subject = "claim" if self.plans[0].measures == ["severity"] else subject
+        write_cells(self.sheet, 0, 0, [f"One {subject}"], title)
         example = _example(self.plans, held)
         inputs = self._write_inputs(example, placed, held)
         self._heading(2, 0, ["Result", "Value"])
         self._heading(2, 4, ["Table", "Relativity", "Group", "Second group"])
-        row, rate_row, results = 3, 2, {}
+        row, by_peril = 3, {}
         for plan in self.plans:
             # A control may be held at another value in each peril.
             names = {n: qualified(plan.peril, n) for n in plan.controls if n not in held}
             cells = inputs | {name: inputs[label] for name, label in names.items()}
             values = example | {name: example[label] for name, label in names.items()}
-            parts, cover = [], None
-            for part, rate in plan.base_rates.items():
-                first, rate_row = row, rate_row + 1
-                self._line(
-                    row,
-                    layout.base_label(plan.peril, part),
-                    f"'{BASE_SHEET}'!B{rate_row - 1}",
-                    rate,
-                    bold=True,
-                )
-                for table in [
-                    p for p in placed if (p.table.peril, p.table.part) == (plan.peril, part)
-                ]:
-                    rate *= self._write_lookup(row := row + 1, table, cells, values, plan.unknown)
-                if (cell := cells.get(fixed := plan.fixed.get(part, ""))) is not None:
-                    self._line(row := row + 1, fixed, f"IF(N({cell})>0,{cell},NA())", 1)
-                parts.append(
-                    ("*".join(xl_rowcol_to_cell(r, 5) for r in range(first, row + 1)), rate)
-                )
-                if plan.cover is not None and cover is None:
-                    self._line(row := row + 1, plan.cover, _cover_formula(cells[plan.cover]), 1)
-                    cover = xl_rowcol_to_cell(row, 5)
-                row += 2
-            if len(parts) == 2:
-                product = f"{parts[0][0]}*{parts[1][0]}" if plan.peril else "B4*B5"
-                parts.append((product, parts[0][1] * parts[1][1]))
-            parts = [
-                (f"IF({cover}=0,0,{formula})" if cover else formula, x) for formula, x in parts
-            ]
-            results[plan.peril] = dict(zip(plan.measures, parts, strict=True))
-        for row, (name, result) in enumerate(
-            (results.get("") or self._write_perils(results)).items(), 3
-        ):
+            tables = [p for p in placed if p.table.peril == plan.peril]
+            row, by_peril[plan.peril] = self._write_plan(row, plan, tables, cells, values)
+        results = by_peril.get("") or self._write_perils(by_peril)
+        for row, (name, result) in enumerate(results.items(), 3):
             write_cells(self.sheet, row, 0, [f"Expected {name}"])
             self._result(row, 1, *result)
             self.book.define_name(f"expected_{name}", f"={layout.CALCULATOR_SHEET}!$B${row + 1}")
+
+    def _write_plan(
+        self, row: int, plan: Plan, placed: list[Placed], inputs: dict[str, str], example: Policy
+    ) -> tuple[int, dict[str, Result]]:
+        """Write one tariff's lines from this row. Return the next free row, and its prices."""
+        base_rates = [(other.peril, part) for other in self.plans for part in other.base_rates]
+        prices, cover = [], None
+        for part, rate in plan.base_rates.items():
+            first, source = row, f"'{BASE_SHEET}'!B{base_rates.index((plan.peril, part)) + 2}"
+            self._line(row, layout.base_label(plan.peril, part), source, rate, bold=True)
+            for table in [p for p in placed if p.table.part == part]:
+                rate *= self._write_lookup(row := row + 1, table, inputs, example, plan.unknown)
+            if (cell := inputs.get(fixed := plan.fixed.get(part, ""))) is not None:
+                self._line(row := row + 1, fixed, f"IF(N({cell})>0,{cell},NA())", 1)
+            prices.append(("*".join(xl_rowcol_to_cell(r, 5) for r in range(first, row + 1)), rate))
+            if plan.cover is not None and cover is None:
+                self._line(row := row + 1, plan.cover, _cover_formula(inputs[plan.cover]), 1)
+                cover = xl_rowcol_to_cell(row, 5)
+            row += 2
+        if len(prices) == 2:
+            product = f"{prices[0][0]}*{prices[1][0]}" if plan.peril else "B4*B5"
+            prices.append((product, prices[0][1] * prices[1][1]))
+        prices = [(f"IF({cover}=0,0,{formula})" if cover else formula, x) for formula, x in prices]
+        return row, dict(zip(plan.measures, prices, strict=True))
 
     def _write_perils(self, results: dict[str, dict[str, Result]]) -> dict[str, Result]:
         """Write each peril's count and cost, and return the totals."""

@@ -95,14 +95,8 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
     kept = valid_rows(faults, outcomes, raw, file, wanted, reading.drop_invalid)
     reconciliation.enter_policies("Impossible rows", outcomes[wanted & ~kept])
 
-    outcome_names = [name for pair in outcome_columns(reading).values() for name in pair if name]
-    for test in (test for test in on_policies if test.is_on(outcome_names)):
-        if (
-            reading.target != "severity"
-            and (total[kept] > 0).any(axis=1).all()
-            and not wanted.all()
-        ):
-            warn(f"--where {test} keeps only policies with claims, so prices will be far too high.")
+    if not wanted.all():
+        _warn_of_choosing_claimants(on_policies, total[kept], reading)
     meant = [*reading.features, *reading.categorical, *reading.age]
     X = _without_traces(X[kept], on_policies, reading).drop(columns=list(covers), errors="ignore")
     X = without_outcomes(X, total[kept], reading, meant)
@@ -127,22 +121,33 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
         warn_of_repeated_keys(cells.loc[kept, reading.id].apply(as_levels))
     warn_of_mistakes(book, reading, meant)
     book.reconciliation = reconciliation.close(book)
-    # A choice of periods, like the names of files, is about this extract and not the next.
+    found = {"covers_end": terms.covers_end, "cover_values": cover_values, **file.form}
+    book.reading = _for_later_files(replace(reading, **found), X, on_policies, on_claims)
+    return book
+
+
+def _for_later_files(
+    reading: Reading, X: pd.DataFrame, on_policies: list[Condition], on_claims: list[Condition]
+) -> Reading:
+    """A choice of periods, like the names of files, is about this extract and not the next."""
     lasting = [c for c in on_policies if not c.is_on([*reading.id, reading.period or ""])]
-    book.reading = replace(
+    return replace(
         reading,
         where=list(map(str, [*lasting, *on_claims])),
         features=list(X.columns),
         categorical=list(X.select_dtypes("category").columns),
-        covers_end=terms.covers_end,
-        cover_values=cover_values,
         claims=None,
         exclude=(),
         drop_invalid=None,
         valuation_date=None,
-        **file.form,
     )
-    return book
+
+
+def _warn_of_choosing_claimants(where: list[Condition], y: pd.DataFrame, reading: Reading) -> None:
+    outcomes = [name for pair in outcome_columns(reading).values() for name in pair if name]
+    if reading.target != "severity" and (y > 0).any(axis=1).all():
+        for test in (test for test in where if test.is_on(outcomes)):
+            warn(f"--where {test} keeps only policies with claims, so prices will be far too high.")
 
 
 def _number_columns(reading: Reading) -> list[str]:
