@@ -32,6 +32,7 @@ def scores(result):
 
 def test_a_cluster_gives_the_local_results(client, book):
     models = {name: shallow_model(name) for name in ("glm", "gbm", "neurfs")}
+    models["neurfs"].set_params(validation_fraction=0)  # two functions fewer to compile in a worker
     counts = fsk.Portfolio(book.X, book.y["count"], book.exposure)
     local, remote = (
         fsk.compare(models, counts, folds=2, seeds=2, client=c) for c in (None, client)

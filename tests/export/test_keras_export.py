@@ -129,7 +129,7 @@ def test_files_give_the_prices_in_a_process_without_this_package(book, tmp_path)
     X, new = (table.rename(columns={"region": "Région / zone"}) for table in (X, untidy(X)))
     inputs = {k: v.tolist() for k, v in as_inputs(new, exposure=0.5).items()}
     models = {}
-    for kind in ("cann", "fused", "tariff"):
+    for kind in ("cann", "fused"):  # a tariff's networks are run in test_every_format.py
         (folder := tmp_path / kind).mkdir()
         models[folder] = model = shallow_model(kind).fit(X, book.y, book.exposure)
         np.save(folder / "expected.npy", prices(model, new, 0.5))

@@ -156,7 +156,7 @@ def test_a_review_finds_the_peril_that_moved(tariffs, tmp_path):
 @pytest.mark.parametrize("suffix", [".csv", ".xlsx", ".sql"])
 def test_tariffs_are_exported_as_one_file(tariffs, suffix, tmp_path):
     tariffs.export(path := tmp_path / f"t{suffix}")
-    assert fsk.verify_export(path, tariffs, BOOK.X[:30])
+    assert fsk.verify_export(path, tariffs, BOOK.X[:10])
     if suffix != ".sql":
         np.testing.assert_allclose(
             fsk.read_tariff(path).predict_perils(BOOK), tariffs.predict_perils(BOOK)

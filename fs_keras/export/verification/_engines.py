@@ -99,6 +99,7 @@ class Exported:
 
         book, samples = openpyxl.load_workbook(self.path), []
         for frame, most in zip(frames, _CALCULATOR_ROWS, strict=True):
+            most = max(most // len(self.fit.members), 10)  # each copy holds every peril's tables
             sample = frame.sample(min(most, len(frame)), random_state=0).sort_index()
             typed, names = {name: self._as_typed(sample[name]) for name in sample}, {}
             for position, row in enumerate(sample.index):

@@ -95,7 +95,8 @@ def _round_edges(values: Array, most: int) -> Array:
     # Arithmetic leaves 57 as 56.99999999999999, which must not fall below an edge at 57.
     first = np.searchsorted(known, edges - _ROUNDING_ERROR * np.abs(edges))
     for k in np.flatnonzero(known[first] < edges):
-        edges[k] = roundest(*known[first[k] - 1 :][:2].tolist()) if first[k] else np.nan
+        low, high = known[[first[k] - 1, first[k]]].tolist()
+        edges[k] = roundest(low + _ROUNDING_ERROR * abs(low), high) if first[k] else np.nan
     return np.unique(edges[~np.isnan(edges)])
 
 

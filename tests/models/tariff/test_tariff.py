@@ -155,4 +155,8 @@ def test_a_value_that_arithmetic_left_just_below_a_round_number_is_banded_with_i
     levels = np.tile(np.arange(54, 60) / 100 * 100, 100)  # which holds 56.99999999999999
     count = np.tile([1, 1, 1, 3, 3, 3], 100)
     model = fsk.Tariff(teacher=None).fit({"level": levels}, count)
+    coarse = fsk.Tariff(teacher=None, cells=3)
+    for values in ([55, 56.99999999999999, 57.99999999999999, 59, 60, 61], range(55, 61)):
+        prices = coarse.fit({"x": np.tile(values, 100)}, np.tile(range(1, 7), 100)).predict
+        np.testing.assert_allclose(prices({"x": values}), prices({"x": np.round(values)}))
     np.testing.assert_allclose(model.predict({"level": range(54, 60)}), count[:6], rtol=1e-3)
