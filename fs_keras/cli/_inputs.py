@@ -102,7 +102,7 @@ def open_model(path: Path, strict: bool = False) -> Any:
     """Read a model file, or a tariff's workbook or long table."""
     is_tariff = path.suffix.lower() in (".xlsx", ".csv") and not is_model_file(path)
     model = _open_tariff(path) if is_tariff else load_model(path)
-    for member in getattr(model, "estimators_", {"": model}).values() if strict else ():
+    for member in model._members.values() if strict else ():
         member.set_params(unknown="strict")
     return model
 

@@ -104,7 +104,7 @@ def by_exposure(priced: PricedBook) -> pd.DataFrame:
 
 
 def overpricing_of_largest(priced: PricedBook) -> tuple[float, float] | None:
-    """Return an exposure, and how far prices from there up exceed the claims, if beyond doubt."""
+    """Return an exposure, and how far prices from there up exceed the claims, if beyond noise."""
     exposure, measure = priced.observed.exposure, priced.observed.measure
     ranked = np.sort(exposure)
     edge = ranked[np.searchsorted(np.cumsum(ranked), (1 - _LARGEST_SHARE) * ranked.sum())]

@@ -9,10 +9,11 @@ from xlsxwriter.utility import xl_rowcol_to_cell
 from xlsxwriter.worksheet import Worksheet
 
 from fs_keras.export import _workbook_layout as layout
-from fs_keras.export._plan import Key, Plan, shared_measures
+from fs_keras.export._plan import Key, Plan
 from fs_keras.export._settings import BASE_SHEET, qualified, unqualified
 from fs_keras.export._workbook_layout import EDITABLE, Placed
 from fs_keras.files.writing._workbooks import HEADING, write_cells
+from fs_keras.models.pricing._pricing import shared_measures
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
 from fs_keras.portfolio._bands import band_of
 from fs_keras.portfolio._perils import BLANK, NO, YES
@@ -85,7 +86,7 @@ class Calculator:
 
     def _write_perils(self, results: dict[str, dict[str, Result]]) -> dict[str, Result]:
         """Write each peril's count and cost, and return the totals."""
-        left, measures = layout.PERIL_COLUMN, shared_measures(self.plans)
+        left, measures = layout.PERIL_COLUMN, shared_measures(plan.measures for plan in self.plans)
         added, totals = [name for name in measures if name != "severity"], {}
         self.sheet.set_column(left - 1, left - 1, 3)
         self.sheet.set_column(left, left + 2, 18)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from fs_keras.export._settings import Setting, held_values, option_setting, settings_of
-from fs_keras.models import ByPeril, Tariff
+from fs_keras.models import Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
 from fs_keras.models.core._fitted import Priced
 from fs_keras.models.core._pricing_model import PricingModel, priced
-from fs_keras.models.pricing._pricing import MEASURE_OF
+from fs_keras.models.pricing._pricing import measures_of
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL, as_frame, table_name
 from fs_keras.models.tariff._rating_tables import Banding
 from fs_keras.portfolio._schema import Factor, Feature
@@ -76,10 +76,7 @@ class Plan:
 
     @property
     def measures(self) -> list[str]:
-        return [
-            *map(MEASURE_OF.__getitem__, self.base_rates),
-            *["cost"] * (len(self.base_rates) > 1),
-        ]
+        return measures_of(self.base_rates)
 
     @property
     def rating_tables(self) -> list[PlanTable]:
@@ -102,7 +99,7 @@ class Plan:
 
 def tariffs_in(model: PricingModel) -> dict[str, Tariff]:
     """Return each peril's tariff, or under "" the only one, or none unless all are tariffs."""
-    members = model.estimators_ if isinstance(model, ByPeril) else {"": model}
+    members = model._members
     return members if all(isinstance(m, Tariff) for m in members.values()) else {}
 
 
@@ -111,11 +108,6 @@ def plans_of(model: PricingModel) -> list[Plan]:
     if not (tariffs := tariffs_in(model)):
         raise ValueError(how_to_tabulate(model))
     return [_plan(tariff, priced(model), peril) for peril, tariff in tariffs.items()]
-
-
-def shared_measures(plans: list[Plan]) -> list[str]:
-    """Return what every peril prices, and so their sum."""
-    return [name for name in plans[0].measures if all(name in plan.measures for plan in plans)]
 
 
 def all_settings(plans: list[Plan]) -> list[tuple[str, Setting]]:

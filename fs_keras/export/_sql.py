@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fs_keras._common import check_choice, listed
-from fs_keras.export._plan import Key, Plan, PlanTable, shared_measures
-from fs_keras.models.pricing._pricing import MEASURE_OF
+from fs_keras.export._plan import Key, Plan, PlanTable
+from fs_keras.models.pricing._pricing import MEASURE_OF, shared_measures
 from fs_keras.portfolio._perils import BLANK, NO, YES
 from fs_keras.portfolio._schema import Factor, Numeric
 from fs_keras.portfolio._spellings import AMBIGUOUS, numeral_key
@@ -110,7 +110,9 @@ def _prices(plans: list[Plan], dialect: str | None) -> tuple[dict[str, str], dic
     totals = {"count": count, "cost": cost}
     totals["severity"] = f"CASE WHEN {count} = 0 THEN 0e0 ELSE ({cost}) / ({count}) END"
     return inner, outer | {
-        price_column(m): totals[m] for m in shared_measures(plans) if plans[0].peril
+        price_column(m): totals[m]
+        for m in shared_measures(plan.measures for plan in plans)
+        if plans[0].peril
     }
 
 

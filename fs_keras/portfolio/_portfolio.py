@@ -223,7 +223,7 @@ class Portfolio:
     def peril(self, name: str) -> "Portfolio":
         """Return the policies that hold this peril's cover, with its claims alone.
 
-        The covers' columns are no longer features, and the premium for all perils is left out.
+        The covers' columns and the premium, which is for all perils, are left out.
 
         >>> perils = {"glass": [0, 1, 0], "theft": [1, 0, 0]}
         >>> book = Portfolio({"age": [25, 40, 60]}, perils=perils, covered={"theft": [1, 1, 0]})

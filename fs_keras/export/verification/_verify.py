@@ -195,7 +195,7 @@ def _faults(model: PricingModel, tables: PricingModel | None) -> list[str]:
         fit = priced(model)
         reading = (fit.source and fit.source.reading) or Reading()
         numbers: dict[str, float | None] = {}
-        for peril, member in getattr(model, "estimators_", {"": model}).items():
+        for peril, member in model._members.items():
             found = {
                 f"tail {n}": getattr(member.tail_, n, None) for n in (*TAIL_PARAMETERS, "limit")
             }

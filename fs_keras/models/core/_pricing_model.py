@@ -112,6 +112,11 @@ class PricingModel(RegressorMixin, BaseEstimator):
         )
         return tags
 
+    @property
+    def _members(self) -> dict[str, Any]:
+        """Each peril's estimator, or under "" this one."""
+        return {"": self}
+
     def _saved_parameters(self) -> dict[str, object]:
         return self.get_params(deep=False)
 

@@ -132,10 +132,8 @@ class ByPeril(PricingModel):
         sample_weight: ArrayLike | None = None,
     ) -> float:
         """Return the share of the total's deviance that is explained. `y` is as in `fit`."""
-        is_total = isinstance(y, pd.DataFrame | Mapping) and not set(self._perils) <= {
-            key[0] if isinstance(key, tuple) else key for key in y
-        }
-        if isinstance(y, pd.DataFrame | Mapping) and not is_total:
+        keys = y if isinstance(y, pd.DataFrame | Mapping) else ()
+        if set(self._perils) <= {key[0] if isinstance(key, tuple) else key for key in keys}:
             y = self._portfolio(X, y, exposure, None).y
         return super().score(X, y, exposure, sample_weight)
 
@@ -158,6 +156,10 @@ class ByPeril(PricingModel):
         """Each peril's fitted estimator, which prices any policy as if it held the cover."""
         check_is_fitted(self)
         return {peril: model for peril, model in self._perils.items() if model is not None}
+
+    @property
+    def _members(self) -> dict[str, Any]:
+        return self.estimators_
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_perils" in vars(self)

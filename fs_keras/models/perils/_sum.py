@@ -11,7 +11,7 @@ from fs_keras._common import Array
 from fs_keras._warnings import warning_once
 from fs_keras.models.core._fitted import Fitted, Policies, Priced
 from fs_keras.models.fitting._baseline import Baseline, Source
-from fs_keras.models.pricing._pricing import LogMeans, Pricing
+from fs_keras.models.pricing._pricing import LogMeans, Pricing, shared_measures
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._schema import Factor, Feature
@@ -25,8 +25,7 @@ class PerilPricing:
 
     @property
     def measures(self) -> list[str]:
-        first, *others = (pricing.measures for pricing in self.perils.values())
-        return [measure for measure in first if all(measure in theirs for theirs in others)]
+        return shared_measures(pricing.measures for pricing in self.perils.values())
 
     def by_peril(self, measure: str, logs: LogMeans, exposure: Array | float) -> dict[str, Array]:
         """Return each peril's expected count or cost."""

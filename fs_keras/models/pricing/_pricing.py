@@ -1,6 +1,6 @@
 """The one way from fitted components to a price."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -67,10 +67,7 @@ class Pricing:
     @property
     def measures(self) -> list[str]:
         """What can be priced. The last is what `predict` gives."""
-        return [
-            *map(MEASURE_OF.__getitem__, self.components),
-            *["cost"][: len(self.components) > 1],
-        ]
+        return measures_of(self.components)
 
     def require(self, measure: str) -> None:
         """Refuse a measure that the components cannot give."""
@@ -134,6 +131,17 @@ class Pricing:
         return TotalCost(
             *families, *means, severity.gamma, tails.doubt, tails.level_error, nil_share
         )
+
+
+def measures_of(components: Collection[str]) -> list[str]:
+    """Return what these components price between them."""
+    return [*map(MEASURE_OF.__getitem__, components), *["cost"] * (len(components) > 1)]
+
+
+def shared_measures(perils: Iterable[list[str]]) -> list[str]:
+    """Return the measures that every peril has, and so their sum."""
+    first, *others = perils
+    return [measure for measure in first if all(measure in theirs for theirs in others)]
 
 
 def _exp(log_mean: Array) -> Array:
