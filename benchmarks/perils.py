@@ -1,24 +1,23 @@
 """Amounts alone against the two-part model, sums over perils against one model, and trends."""
 
-import os
 import time
 import warnings
 from functools import cache
-from pathlib import Path
 
+import books
 import numpy as np
 import pandas as pd
+from books import FOLDER, gain, with_error
 from study import Study
 
 import fs_keras as fsk
-from fs_keras.metrics._errors import unit_deviance
 
 study = Study("perils")
 warnings.simplefilter("ignore", fsk.PricingWarning)
 MODELS = {"GLM": fsk.GLM, "GBM": fsk.GBM, "FusedNet": fsk.FusedNet, "Tariff": fsk.Tariff}
-COVERS = {"Windscreen": "PremWindscreen", "Damage": "PremDamAll"}
-COVERS |= {"Fire": "PremFire", "Theft": "PremTheft"}
-FOLDER = Path(os.environ.get("FS_KERAS_DATA", "data"))
+
+
+fremotor1 = cache(books.fremotor1)
 
 
 def model(name: str, **settings: object) -> fsk.FrequencySeverityModel:
@@ -26,21 +25,6 @@ def model(name: str, **settings: object) -> fsk.FrequencySeverityModel:
     if name == "LocalGLMnet":
         return fsk.KerasModel("local_glm_net", random_state=0, **settings)
     return MODELS[name](random_state=0, **settings)
-
-
-def gain(book: fsk.Portfolio, prices: np.ndarray, rival: np.ndarray, capped: bool = False) -> tuple:
-    """Return the fall in Tweedie deviance from the rival's prices, and its paired error."""
-    amount = book.y.amount.to_numpy()
-    if capped:
-        amount = np.minimum(amount, np.quantile(amount[amount > 0], 0.99))
-        prices, rival = (p * amount.sum() / p.sum() for p in (prices, rival))
-    losses = (unit_deviance(amount, p, 1.5) for p in (rival, prices))
-    return fsk.metrics.paired_difference(*losses, groups=book.group)[:2]
-
-
-def with_error(pair: tuple) -> str:
-    """Write a difference ± its standard error."""
-    return "{:+.2f} ± {:.2f}".format(*pair)
 
 
 @study.step
@@ -58,23 +42,6 @@ def hidden_counts(name: str) -> dict[str, object]:
         "Power": one.power_,
         "Above the 95%, 99% and 99.9% quantiles": ", ".join(f"{x:.2%}" for x in above.mean(axis=0)),
     }
-
-
-@cache
-def fremotor1() -> fsk.Portfolio:
-    """Read the six perils. A cover is held where it has a premium."""
-    return fsk.read_portfolio(
-        FOLDER / "fremotor1prem0304a.rda",
-        claims=FOLDER / "fremotor1sev0304a.rda",
-        id="IDpol",
-        group="IDpol",
-        period="Year",
-        claim_date="OccurDate",
-        amount="Payment",
-        peril="Guarantee",
-        covered=COVERS,
-        exclude="Prem*",
-    )
 
 
 def thin_peril(seed: int) -> fsk.Portfolio:
@@ -103,7 +70,9 @@ def out_of_fold(name: str, kind: str, seed: int | None) -> np.ndarray:
     book = fremotor1() if seed is None else thin_peril(seed)
     estimator = model(name) if "all" in kind else fsk.ByPeril(model(name), borrow=kind == "borrow")
     if kind == "all, blind":
-        book = fsk.Portfolio(book.X.drop(columns=[*COVERS.values()]), book.y, group=book.group)
+        book = fsk.Portfolio(
+            book.X.drop(columns=[*books.COVERS.values()]), book.y, group=book.group
+        )
     return fsk.compare({name: estimator}, book, folds=3).predictions[name].cost.to_numpy()
 
 

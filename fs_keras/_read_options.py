@@ -126,8 +126,17 @@ class Reading:
         "TEST",
         CLAIMS,
     )
+    current: list[str] = _option(
+        "Columns of today's annual prices, which are no features. A command starts its model from "
+        'them, by peril as in "glass=PremGlass", or from a tariff\'s file that is named here.',
+        "NAMES",
+    )
 
     def __post_init__(self) -> None:
+        given = (
+            self.current.values() if isinstance(self.current, Mapping) else _as_list(self.current)
+        )
+        vars(self)["current"] = list(dict.fromkeys(n.rpartition("=")[2] for n in given if n))
         for name in ("id", "where", "features", "exclude", "categorical"):
             vars(self)[name] = _as_list(getattr(self, name))
         if not isinstance(self.age, Mapping):

@@ -9,7 +9,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import fs_keras as fsk
 from fs_keras._atomic import check_writable, refuse_overwriting
@@ -61,18 +61,25 @@ def compare(
     reading: dict[str, Any],
 ) -> None:
     """Fit several models, and rank them on policies that they have not seen."""
-    from fs_keras.cli._inputs import connect, load_portfolio, share_target
+    from fs_keras.cli._inputs import connect, load_portfolio, share_current, share_target
     from fs_keras.cli._set_flag import make_models
+    from fs_keras.models.core._catalogue import check_settings
 
     names = models or (_DEMO_MODELS if data == "simulated" else "all")
     chosen: dict[str, Any] = make_models(names, settings)
     share_target(reading, chosen.values())
+    factors = share_current(reading, chosen.values())
+    for model in chosen.values():
+        check_settings(model)
     with _output_folder(out):
-        book = load_portfolio(data, reading, out / "invalid_rows.csv")
+        book = load_portfolio(data, reading, out / "invalid_rows.csv", factors=factors)
         if models in (None, "all"):
             chosen = {n: m for n, m in chosen.items() if _can_fit(m, m.target or book.target)}
         if book.perils and by_peril:
             chosen |= {f"{name} by peril": fsk.ByPeril(model) for name, model in chosen.items()}
+            chosen = {
+                n: m for n, m in chosen.items() if not isinstance(getattr(m, "current", 0), dict)
+            }
         with connect(scheduler) if scheduler else nullcontext() as client:
             split: dict[str, Any] = {"folds": folds, "test_size": test_size, "test": test}
             result = fsk.compare(
@@ -106,15 +113,21 @@ def fit(
 ) -> None:
     """Fit one model to all policies, and save it."""
     from fs_keras._progress import progress
-    from fs_keras.cli._inputs import load_portfolio, share_target
+    from fs_keras.cli._inputs import load_portfolio, share_current, share_target
     from fs_keras.cli._set_flag import apply_settings
-    from fs_keras.models.core._catalogue import make_model
+    from fs_keras.models.core._catalogue import check_settings, make_model
 
     estimator = make_model(model).set_params(random_state=seed)
     apply_settings({model: estimator}, settings)
     share_target(reading, [estimator])
-    refuse_overwriting(check_writable(out), data, reading.get("claims"))
-    book = load_portfolio(data, reading, out.with_name(f"{out.stem}.invalid_rows.csv"))
+    refuse_overwriting(
+        check_writable(out), data, reading.get("claims"), *reading.get("current", ())
+    )
+    factors = share_current(reading, [estimator])
+    check_settings(estimator)
+    book = load_portfolio(
+        data, reading, out.with_name(f"{out.stem}.invalid_rows.csv"), factors=factors
+    )
     with progress(f"Fitting {model}"):
         (fsk.ByPeril(estimator) if book.perils and by_peril else estimator).fit(book).save(out)
     print(f"The {model} model is in {out}", file=sys.stderr)
@@ -247,18 +260,24 @@ def export(
     table: Annotated[
         str | None, Option(help="The table that a query prices. The default is policies.")
     ] = None,
+    postcodes: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Further postcodes with their coordinates, to put in zones."),
+    ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Write a model for another system."""
     from fs_keras._warnings import deferred_warnings
     from fs_keras.cli._inputs import open_model
-    from fs_keras.cli._outputs import policies_in
+    from fs_keras.cli._outputs import add_postcodes, policies_in
 
-    if reading and verify is None:
+    if reading and verify is None and postcodes is None:
         raise ValueError(f"`{next(iter(reading))}` describes the file after --verify. Give one.")
-    refuse_overwriting(out, model, verify)
+    refuse_overwriting(out, model, verify, postcodes)
     estimator = open_model(model)
+    if postcodes is not None:
+        add_postcodes(estimator, postcodes, reading)
     policies = None if verify is None else policies_in(estimator, verify, reading)
     estimator.export(out, dialect=dialect, table=table)
     print(f"The export is in {out}", file=sys.stderr)
@@ -267,6 +286,17 @@ def export(
             print(check := fsk.verify_export(out, estimator, policies))
         if not check:
             raise Exit(_ALERT_STATUS)
+
+
+@app.command()
+def template(out: Annotated[Path, Argument(help="The .xlsx or .csv file to write.")]) -> None:
+    """Write an example of a simple tariff, to type today's rates into for --current."""
+    from fs_keras.export._typed_tariff import write_template
+
+    if out.exists() or out.suffix.lower() not in (".xlsx", ".csv"):
+        raise ValueError(f"'{out}' must be a new file whose name ends in .xlsx or .csv.")
+    write_template(out)
+    print(f"The template is in {out}", file=sys.stderr)
 
 
 def _can_fit(model: Any, target: str | None) -> bool:

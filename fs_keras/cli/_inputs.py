@@ -2,10 +2,12 @@
 
 import re
 import sys
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from fs_keras._read_options import OUTCOMES, Reading
 from fs_keras._warnings import deferred_warnings
@@ -18,6 +20,7 @@ from fs_keras.models import load_model
 from fs_keras.models.core._pricing_model import PricingModel, priced
 from fs_keras.models.saving._model_file import is_model_file
 from fs_keras.portfolio import Portfolio
+from fs_keras.portfolio._premiums import ANNUAL
 from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._summary import describe_features
 from fs_keras.report._text_table import perils_table, reconciliation_table
@@ -25,7 +28,8 @@ from fs_keras.report._text_table import perils_table, reconciliation_table
 if TYPE_CHECKING:
     from distributed import Client
 
-_ROLES = ("premium", "group", "period")
+_ROLES = ("premium", "group", "period", "current")
+_TARIFF_FILES = (".xlsx", ".xlsm", ".xls", ".ods", ".csv", ".fsk")
 
 
 def load_portfolio(
@@ -33,6 +37,7 @@ def load_portfolio(
     given: dict[str, Any],
     invalid_rows: Path,
     models: Sequence[PricingModel] = (),
+    factors: Sequence[str] = (),
 ) -> Portfolio:
     """Load a built-in data set or read a file, as for these `models`, and say what was read."""
     drop_invalid = invalid_rows if given.pop("drop_invalid", False) else None
@@ -44,6 +49,7 @@ def load_portfolio(
         names = ", ".join(_BY_NAME)
         raise FileNotFoundError(f"'{data}' is neither a file nor a built-in data set ({names}).")
     else:
+        given |= {"categorical": [*given.get("categorical", ()), *factors]} if factors else {}
         book = read_portfolio(data, drop_invalid=drop_invalid, **_as_at_fit(given, models, data))
     print(_summary(book), file=sys.stderr)
     return book
@@ -82,25 +88,67 @@ def _as_at_fit(given: dict[str, Any], models: Sequence[PricingModel], path: str)
     earlier = {name: value for name, value in earlier.items() if name not in dropped}
     chosen = [test.column for test in as_conditions(given.get("where"))]
     lasting = [str(test) for test in as_conditions(earlier.get("where")) if not test.is_on(chosen)]
-    features = [feature for model in models for feature in priced(model).features]
+    with deferred_warnings():  # the real reading gives them
+        file = TableFile(path, fit.names, **Reading(**given).form)
+        has = has_column(file, next(file.chunks()), earlier.get("age", ()))
+    prices = [name for model in models for name in priced(model).current_columns]
+    features = [
+        f for model in models for f in priced(model).file_features(has) if f.name not in prices
+    ]
     trained = [feature for member in fit.members.values() for feature in member.trained_features]
-    if controls := [feature for feature in trained if feature.name in fit.roles.controls]:
-        with deferred_warnings():  # the real reading gives them
-            file = TableFile(path, fit.names, **Reading(**given).form)
-            headings = {*map(name_key, [*next(file.chunks()), *earlier.get("age", ())])}
-        features += [control for control in controls if name_key(control.name) in headings]
+    features += [f for f in trained if f.name in fit.roles.controls and has(f.name)]
     needed = {
         "features": [feature.name for feature in features],
         "categorical": [feature.name for feature in features if isinstance(feature, Factor)],
+        "current": [name for name in prices if has(name) or not name.startswith(ANNUAL)],
     }
     if "end" not in earlier | given:
         needed["exposure"] = earlier.get("exposure") or fit.exposure_name  # type: ignore[assignment]
     return earlier | needed | given | {"where": lasting + given.get("where", [])}
 
 
+def has_column(
+    file: TableFile, cells: pd.DataFrame, made: Collection[str] = ()
+) -> Callable[[str], bool]:
+    """Return a test of whether a file has a column, or its reader makes it."""
+    headings = {*map(name_key, [*file.named(cells), *made])}
+    return lambda name: name_key(name) in headings
+
+
+def share_current(reading: dict[str, Any], models: Collection[Any]) -> list[str]:
+    """Give --current to the models that take it. Return the columns that they need as factors."""
+    given, factors = reading.pop("current", []), list[str]()
+    takers = [model for model in models if hasattr(model, "current")]
+    if len(given) == 1 and Path(given[0]).suffix.lower() in _TARIFF_FILES:
+        current: Any = open_model(Path(given[0]))
+        takers, remedy = [m for m in takers if m._takes_current_tables], "--model tariff"
+        features = priced(current).file_features(lambda name: False)
+        factors = [
+            f.name
+            for f in features
+            if isinstance(f, Factor) and f.name not in priced(current).covers.values()
+        ]
+    else:
+        by_peril = [entry.partition("=") for entry in given]
+        if len(given) > 1 and not all(column for _, _, column in by_peril):
+            raise ValueError("--current takes one column or file, or PERIL=COLUMN for each peril.")
+        current = {peril: column or None for peril, is_pair, column in by_peril if is_pair}
+        current, remedy = current or next(iter(given), None), "--model tariff, glm, gbm or fused"
+    if given and not takers:
+        raise ValueError(f"This model cannot start from that --current. Use {remedy}.")
+    for model in takers if given else ():
+        model.set_params(current=current)
+    for model in takers:
+        columns = model.current.values() if isinstance(model.current, dict) else [model.current]
+        if found := [name for name in columns if isinstance(name, str)]:
+            reading["current"] = [*reading.get("current", ()), *found]
+    factors += [model.postcode for model in models if getattr(model, "postcode", None)]
+    return factors
+
+
 def open_model(path: Path, strict: bool = False) -> Any:
     """Read a model file, or a tariff's workbook or long table."""
-    is_tariff = path.suffix.lower() in (".xlsx", ".csv") and not is_model_file(path)
+    is_tariff = path.suffix.lower() in _TARIFF_FILES[:-1] and not is_model_file(path)
     model = _open_tariff(path) if is_tariff else load_model(path)
     for member in model._members.values() if strict else ():
         member.set_params(unknown="strict")
@@ -128,7 +176,7 @@ def connect(address: str) -> "Client":
 
 def _summary(book: Portfolio) -> str:
     totals = f"{book.name}: {book._totals('rows', 1, with_cost=True)}"
-    features = describe_features(book.X)
+    features = describe_features(book.X.drop(columns=list(book.current)))
     width = max((len(name) for name, *_ in features), default=0)
     lines = [totals, *(f"  {n:<{width}}  {kind}  {values}" for n, kind, values in features), ""]
     lines += [str(perils_table(book)), ""] if book.perils else []

@@ -10,12 +10,15 @@ import pandas as pd
 
 from fs_keras._read_options import Reading
 from fs_keras._warnings import deferred_warnings
+from fs_keras.cli._inputs import has_column
 from fs_keras.datasets import _BY_NAME
 from fs_keras.export._sql import price_column
+from fs_keras.files.policies._columns import model_columns
 from fs_keras.files.policies._renewals import Renewals
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
 from fs_keras.models import ByPeril
+from fs_keras.models.core._base import fitted
 from fs_keras.models.core._pricing_model import PricingModel, priced
 
 
@@ -32,10 +35,21 @@ def write_prices(
     fit, file = priced(model), _open(model, path, form)
     chunks = file.chunks()
     first = next(chunks)
-    renewals = Renewals.of(file, first, fit.features, _reading(model), exposure, unit, fit.unknown)
+    renewals = Renewals.of(
+        file,
+        first,
+        fit.file_features(has_column(file, first)),
+        _reading(model),
+        exposure,
+        unit,
+        fit.unknown,
+    )
 
     def with_prices(cells: pd.DataFrame) -> pd.DataFrame:
-        prices = fit.prices(*(policies := renewals.read(cells))).rename(columns=price_column)
+        X, years = renewals.read(cells)
+        policies = fit.frame(X), years
+        zones = policies[0].drop(columns=X.columns).reset_index(drop=True)
+        prices = zones.join(fit.prices(*policies).rename(columns=price_column))
         if isinstance(model, ByPeril):
             with deferred_warnings():  # the total has given them
                 for peril, column in model.predict_perils(*policies).items():
@@ -72,6 +86,16 @@ def explained_rows(
     return _beside(cells, added.assign(predicted=added.prod(axis=1)))
 
 
+def add_postcodes(model: PricingModel, path: Path, form: dict[str, Any]) -> None:
+    """Enter a file's postcodes in the zones of each tariff."""
+    cells = (file := _open(model, path, form)).named(file.read())
+    for tariff in model._members.values():
+        if (zoning := fitted(tariff).roles.zoning) is None or not zoning.has_postcodes:
+            raise ValueError("--postcodes needs a tariff with `coordinates` and `postcode`.")
+        features = [zoning.factor, *zoning.coordinates]
+        tariff.add_postcodes(model_columns(file, cells, features, None)[0])
+
+
 def policies_in(model: PricingModel, data: str, form: dict[str, Any]) -> pd.DataFrame:
     """Return the features in a file, or in a built-in data set."""
     if data.lower() in _BY_NAME and not Path(data).is_file():
@@ -85,7 +109,15 @@ def _read(
     """Return a file's cells, and the features in them."""
     fit = priced(model)
     cells = (file := _open(model, path, form)).read()
-    renewals = Renewals.of(file, cells, fit.features, _reading(model), "1", None, fit.unknown)
+    renewals = Renewals.of(
+        file,
+        cells,
+        fit.file_features(has_column(file, cells)),
+        _reading(model),
+        "1",
+        None,
+        fit.unknown,
+    )
     return cells, renewals.read(cells)[0]
 
 
@@ -96,7 +128,10 @@ def _reading(model: PricingModel) -> Reading:
 
 def _open(model: PricingModel, path: Path, form: dict[str, Any]) -> TableFile:
     earlier = _reading(model)
-    expected = [*priced(model).names, *earlier.age.values()]
+    expected = [
+        *(f.name for f in priced(model).file_features(lambda name: False)),
+        *earlier.age.values(),
+    ]
     return TableFile(path, expected, earlier=earlier, **form)
 
 

@@ -5,7 +5,7 @@ import ast
 from fs_keras._warnings import SettingWarning, warn
 from fs_keras.cli._options import split_names
 from fs_keras.models import FrequencySeverityModel
-from fs_keras.models.core._catalogue import MODELS, check_settings, make_model
+from fs_keras.models.core._catalogue import MODELS, make_model
 
 
 def make_models(names: str, settings: list[str] | None) -> dict[str, FrequencySeverityModel]:
@@ -40,8 +40,6 @@ def apply_settings(models: dict[str, FrequencySeverityModel], settings: list[str
                 )
             model.set_params(**{name: value})
         earlier[key] = text
-    for model in models.values():
-        check_settings(model)
 
 
 def _value(text: str, current: object) -> object:

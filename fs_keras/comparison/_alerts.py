@@ -54,7 +54,9 @@ def mix_and_alerts(priced: PricedBook, fit: Priced) -> tuple[pd.DataFrame, pd.Da
         for name in measures
     ]
     mixes = {}
-    for feature, (bands, place) in zip(fit.features, priced.banded, strict=False):
+    features = {feature.name: feature for feature in fit.features}
+    for bands, place in priced.banded:
+        feature = features[bands.name]
         now = seen.tally(place, len(bands.labels), cap)
         before = known.get(bands.name, _as_expected(now))
         for name in measures:
@@ -70,7 +72,9 @@ def mix_and_alerts(priced: PricedBook, fit: Priced) -> tuple[pd.DataFrame, pd.Da
             if isinstance(feature, Factor) and bands.name in by_level:
                 levels = level_totals(feature, priced.values[bands.name], seen.exposure)
                 labels = numbered([*feature.levels, "(other)"])
-                exposure = pd.DataFrame({"before": by_level[bands.name], "now": levels}, labels)
+                then = by_level[bands.name]  # postcodes may have been added since
+                then = np.insert(then, -1, np.zeros(len(levels) - len(then)))
+                exposure = pd.DataFrame({"before": then, "now": levels}, labels)
             chance = sum(t.exposure_squares.sum() / t.exposure.sum() ** 2 for t in (now, before))
             mixes[bands.name], test = _mix(exposure.rename_axis("band"), chance)
             tests.append(test.assign(feature=bands.name))

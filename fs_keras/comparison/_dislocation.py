@@ -1,5 +1,6 @@
 """Dislocation: who pays more, why, and what a cap on changes costs."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -20,9 +21,15 @@ _USUAL_CAPS, _SWEEPS, _MOVES = (0, 0.05, 0.1, 0.15, 0.25, 0.5, np.inf), 25, 10
 
 
 def against_current(
-    priced: PricedBook, rivals: dict[str, Array], cap: float
+    priced: PricedBook,
+    rivals: dict[str, Array],
+    cap: float,
+    bounded: Callable[[float], Array | None],
 ) -> dict[str, pd.DataFrame]:
-    """Return the review's frames that need a current price, which is the first rival's."""
+    """Return the review's frames that need a current price, which is the first rival's.
+
+    `bounded` gives the model's prices under a `max_change`, if it can have one.
+    """
     if not priced.loss.any():
         raise ValueError("Every amount is 0, so prices cannot be compared.")
     current, book = next(iter(rivals.values())), priced.book
@@ -33,14 +40,19 @@ def against_current(
     prices = pd.DataFrame(columns, book.X.index)
     if book.ids is not None:
         prices = pd.concat([book.ids.drop(columns=list(columns), errors="ignore"), prices], axis=1)
+    by_cap = {size: capped_prices(new, current, size) for size in sorted({*_USUAL_CAPS, cap})}
+    by_bound = {size: found for size in _USUAL_CAPS[1:-1] if (found := bounded(size)) is not None}
+    by_bound = {size: found * current.sum() / found.sum() for size, found in by_bound.items()}
+    bounds = cap_costs(priced, by_bound | {np.inf: new}, current) if by_bound else pd.DataFrame()
     return {
+        "bounds": bounds.drop(columns="at_the_cap", errors="ignore").rename_axis("max_change"),
         "gini": gini_table(priced, rivals),
         "loss_ratios": loss_ratios(priced, new, current),
         "changes": change_distribution(new, current),
         "changes_by_factor": changes_by_factor(priced, new, current),
         "largest_moves": largest_moves(priced, prices, effects),
         "drivers": drivers(effects),
-        "caps": cap_costs(priced, new, current, cap),
+        "caps": cap_costs(priced, by_cap, current),
         "prices": prices,
     }
 
@@ -119,19 +131,18 @@ def largest_moves(priced: PricedBook, prices: pd.DataFrame, effects: pd.DataFram
     return prices.iloc[rows].assign(main_cause=told)
 
 
-def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> pd.DataFrame:
+def cap_costs(priced: PricedBook, by_cap: dict[float, Array], current: Array) -> pd.DataFrame:
     """Score capped prices by their gain in deviance over the current price, at the same level."""
     power, level = (
         1 if list(priced.measures) == ["count"] else COST_POWER,
-        priced.loss.sum() / new.sum(),
+        priced.loss.sum() / current.sum(),
     )
 
     def losses(prices: Array) -> Array:
         return unit_deviance(priced.capped, level * prices, power)
 
     before, rows = losses(current), {}
-    for cap in sorted({*_USUAL_CAPS, chosen}):
-        prices = capped_prices(new, current, cap)
+    for cap, prices in by_cap.items():
         gain = paired_difference(before, after := losses(prices), groups=priced.observed.group)
         rows[cap] = {
             "at_the_cap": np.mean(np.abs(prices / current - 1) >= cap - 1e-9),
@@ -139,6 +150,7 @@ def cap_costs(priced: PricedBook, new: Array, current: Array, chosen: float) -> 
             "gain": gain.mean,
             "gain_low": gain.low,
             "gain_high": gain.high,
+            "mean_change": np.mean(np.abs(prices / current - 1)),
         }
     table = pd.DataFrame(rows).T.rename_axis("cap")
     # A share of a gain that may be noise would mean nothing.

@@ -56,9 +56,8 @@ class PricedBook:
                 expected * (count if name == "severity" else 1),
             )
         banding = {bands.name: bands for bands in (fit.baseline.bands if fit.baseline else [])}
-        features = [
-            f for f in fit.features if f.name in banding or f.name not in fit.roles.offset_columns
-        ]
+        left_out = {*fit.roles.offset_columns} - {*banding} | {*fit.current_columns}
+        features = [feature for feature in fit.features if feature.name not in left_out]
         values, banded = {f.name: f.encode(fit.frame(book)[f.name]) for f in features}, []
         for feature, column in zip(features, values.values(), strict=True):
             bands = banding.get(feature.name) or FeatureBands.of(feature, column, exposure)

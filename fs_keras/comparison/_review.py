@@ -1,6 +1,7 @@
 """Judging one fitted model on one book."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from fs_keras._atomic import PathLike
 from fs_keras._common import Array, check_number, counted, listed
 from fs_keras._warnings import deferred_warnings, warn, warning_once
 from fs_keras.comparison._alerts import FALSE_ALARMS, WHOLE_BOOK, mix_and_alerts
+from fs_keras.comparison._current_rates import bounded_prices, current_prices
 from fs_keras.comparison._dislocation import against_current
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.comparison._monitoring import experience, score_parts
@@ -31,7 +33,8 @@ class Review:
     The frames from `gini` to `prices` are empty where there is no current price.
 
     Attributes:
-        current: What the model is held against: "premium", "other model" or None.
+        current: What the model is held against: "premium", "other model", None, or the "current
+            price" that it started from.
         totals, by_factor: Actual over expected for count, severity and cost, with 95% intervals.
         mix: Each band's share of the exposure, in training and now.
         score: The deviance, split into miscalibration, discrimination and uncertainty.
@@ -42,6 +45,7 @@ class Review:
         changes, changes_by_factor, largest_moves: Price changes at the same total premium.
         drivers: Each feature's share of those changes.
         caps: What each cap on changes keeps of the gain in deviance.
+        bounds: The same for each `max_change`, if the model is a tariff that revised current rates.
         prices: Each policy's current, new and capped price.
         trends: The yearly change in frequency, severity and cost, net of the change in mix, with
             95% intervals. It needs a `period`, and is empty otherwise.
@@ -76,6 +80,7 @@ class Review:
     overpricing: tuple[float, float] | None = None
     by_peril: pd.DataFrame = field(default_factory=pd.DataFrame)
     perils: dict[str, "Review"] = field(default_factory=dict)
+    bounds: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __repr__(self) -> str:
         from fs_keras.report._answers import review_text
@@ -116,6 +121,8 @@ def review(
     fit = priced(model)
     if fit.roles.exposure in portfolio.X and portfolio._stated_exposure is None:
         portfolio = replace(portfolio, exposure=portfolio.X[fit.roles.exposure])
+    for used in (priced(m) for m in (model, against) if m is not None):
+        portfolio = replace(portfolio, X=portfolio._with_premium(portfolio.X, used.current_columns))
     if not portfolio._claim_counts.any():
         raise ValueError(
             f"There is nothing to review: none of the {len(portfolio):,} rows has a claim."
@@ -141,6 +148,7 @@ def _review(
     with warning_once() as given:
         if unpriced := int(np.sum(~is_priced & (has_size > 0))):
             warn(f"The review leaves out {counted(unpriced, 'row')} without any cover.")
+        book = replace(book, X=fit.frame(book))
         seen = PricedBook.of(fit, book)
         rivals = _rivals(fit, book, against)
         _warn_of_the_basis(fit, seen, bool(rivals))
@@ -162,7 +170,9 @@ def _review(
         trends=trends(seen, fit),
         by_exposure=by_exposure(seen),
         overpricing=overpricing_of_largest(seen),
-        **(against_current(seen, rivals, cap) if rivals else {}),
+        **(
+            against_current(seen, rivals, cap, partial(bounded_prices, fit, book)) if rivals else {}
+        ),
     )
 
 
@@ -217,11 +227,12 @@ def _rivals(fit: Priced, book: Portfolio, against: PricingModel | None) -> dict[
         rivals["other model"] = against.predict(book.X, book.exposure) * (
             book._claim_counts if ours == "severity" else 1
         )
-    return (
-        rivals
-        if book.premium is None or fit.target == "severity"
-        else rivals | {"premium": book.premium.to_numpy()}
-    )
+    if fit.target == "severity":
+        return rivals
+    if book.premium is not None:
+        return rivals | {"premium": book.premium.to_numpy()}
+    current = current_prices(fit, book)
+    return rivals if current is None else rivals | {"current price": current}
 
 
 def _is_training(baseline: Baseline, seen: ActualAndExpected) -> bool:

@@ -91,7 +91,12 @@ def _fit(model: BaseEstimator, train: Portfolio) -> None:
 
 def _is_plain(fit: Priced) -> bool:
     """Whether the model's public methods give all that is scored."""
-    return isinstance(fit, Fitted) and not fit.roles.controls and fit.target is None
+    return (
+        isinstance(fit, Fitted)
+        and not fit.roles.controls
+        and fit.target is None
+        and not fit.current_columns
+    )
 
 
 def _predict(model: BaseEstimator, test: Portfolio) -> pd.DataFrame:

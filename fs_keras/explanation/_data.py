@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
+from fs_keras.models.core._fitted import Priced
 from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, finite_floats
 from fs_keras.portfolio._values import level_labels, plain
 
@@ -47,6 +48,29 @@ def plottable(frame: pd.DataFrame, features: Sequence[Feature]) -> Array:
         else:
             data[:, j] = finite_floats(column)
     return data
+
+
+def by_player(
+    fit: Priced, features: list[Feature], frame: pd.DataFrame, values: Array, bases: Array
+) -> dict[str, Any]:
+    """Return the arguments of an Explanation, in which each map's coordinates are one feature."""
+    features = list(features)
+    for pair in {
+        (*(m.roles.coordinates or ()),) for m in fit.members.values() if not m.roles.zoning
+    }:
+        if not pair:
+            continue
+        first, second = ([feature.name for feature in features].index(name) for name in pair)
+        for axis in range(1, values.ndim):
+            np.moveaxis(values, axis, 0)[first] += np.moveaxis(values, axis, 0)[second]
+            values = np.delete(values, second, axis)
+        name = ", ".join(pair) if "territory" in frame else "territory"
+        places = zip(*(finite_floats(frame[column]) for column in pair), strict=True)
+        frame = frame.assign(**{name: [f"{x:.6g}, {y:.6g}" for x, y in places]})
+        features[first] = Factor(name, sorted(set(frame[name])))
+        del features[second]
+    data, names = plottable(frame, features), [feature.name for feature in features]
+    return {"values": values, "base_values": bases, "data": data, "feature_names": names}
 
 
 def as_column(values: Array, name: str) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 from fs_keras._common import Array, Seed, check_choice, check_number, draw_seed, generator
 from fs_keras._progress import Advance, progress
 from fs_keras.explanation._coalitions import shapley_values
-from fs_keras.explanation._data import plottable
+from fs_keras.explanation._data import by_player
 from fs_keras.explanation._perils import holding, values_of_sum
 from fs_keras.models import ByPeril, FrequencySeverityModel
 from fs_keras.models.core._fitted import Fitted, Policies
@@ -43,7 +43,8 @@ def explain(
     With v(S) the mean prediction when the features S are the row's and the rest are a background
     row's, φⱼ = Σ_S |S|!(p - |S| - 1)!/p! · (v(S ∪ {j}) - v(S)). The base value v(∅) plus the
     values is the log prediction, so exp(φⱼ) is a price relativity. The values are exact up to
-    twelve features, and beyond that seeded permutation estimates that still add up.
+    twelve features, and beyond that seeded permutation estimates that still add up. A map's two
+    coordinates are one feature, "territory".
 
     Args:
         model: A fitted estimator.
@@ -90,8 +91,7 @@ def explain(
             return draw_background(rows, background_size, generator(seed), is_given=True)
 
         features, *found = values_of_sum(fit, target, scale, shown, pool, draw, seed, interactions)
-        data, names = plottable(shown, features), [feature.name for feature in features]
-        return Explanation(*found, data, feature_names=names).on_scale(scale)
+        return Explanation(**by_player(fit, features, shown, *found)).on_scale(scale)
     codes = fit.encode(shown)
     reference = codes[drawn] if background is None else fit.encode(pool.iloc[drawn])
 
@@ -104,9 +104,8 @@ def explain(
             formula = None if is_sum else output
             values += _values(group, formula, codes, reference, seed, advance, interactions)
 
-    data = plottable(shown, fit.features)
-    bases = np.full(len(codes), base)
-    return Explanation(values, bases, data, feature_names=fit.names).on_scale(scale)
+    found = by_player(fit, fit.features, shown, values, np.full(len(codes), base))
+    return Explanation(**found).on_scale(scale)
 
 
 def draw_background(rows: int, size: int, rng: np.random.Generator, *, is_given: bool) -> Array:

@@ -40,7 +40,8 @@ def values_of_sum(
     """
     for member in fit.members.values():
         member.trained.require(target)
-    features = [feature for feature in fit.features if feature.name not in fit.covers.values()]
+    flags = {*fit.covers.values()} - {*fit.current_columns}
+    features = [feature for feature in fit.features if feature.name not in flags]
     names, holders = [feature.name for feature in features], pd.DataFrame(fit.holders(shown))
     if scale == "log" and (is_empty := ~holders.any(axis=1).to_numpy()).any():
         raise ValueError(
@@ -54,7 +55,7 @@ def values_of_sum(
             if not (held := list(holders.columns[np.atleast_1d(pattern)])):
                 continue
             background = (others := holding(fit, pool, held)).iloc[draw(len(others))]
-            frame, functions = pd.concat([background[names], shown[names].iloc[rows]]), {}
+            frame, functions = pd.concat([background, shown.iloc[rows]], join="inner"), {}
             for peril in held:
                 member = fit.members[peril]
                 codes, places = member.encode(frame), [*map(names.index, member.names)]

@@ -129,7 +129,7 @@ class Calculator:
             lists = [
                 p.level_list(k) for p in placed for k in p.lists if p.table.features[k] == name
             ]
-            if name in [plan.cover for plan in self.plans]:
+            if name in [plan.cover for plan in self.plans] and isinstance(value, str):
                 self.sheet.data_validation(
                     row, 1, row, 1, {"validate": "list", "source": ["yes", "no"]}
                 )

@@ -6,14 +6,14 @@ from typing import Any, cast
 
 from fs_keras._atomic import PathLike, atomic_folder, atomic_path, write_text
 from fs_keras._common import listed
-from fs_keras._warnings import deferred_warnings
+from fs_keras._warnings import SettingWarning, deferred_warnings, warn
 from fs_keras.export._long_table import write_long_table
 from fs_keras.export._plan import Plan, edges_in, plans_of
 from fs_keras.export._read_tariff import read_tariff
 from fs_keras.export._sql import as_sql
 from fs_keras.export._workbook import write_workbook
 from fs_keras.models import FrequencySeverityModel
-from fs_keras.models.core._pricing_model import PricingModel
+from fs_keras.models.core._pricing_model import PricingModel, priced
 
 
 def export_model(
@@ -22,6 +22,13 @@ def export_model(
     """Write the model atomically, in the form that the name asks for."""
     if (suffix := Path(path).suffix.lower()) != ".sql" and (dialect, table) != (None, None):
         raise ValueError(f"`dialect` and `table` are for a .sql file, but the name is '{path}'.")
+    zonings = [fit.roles.zoning for fit in priced(model).members.values() if fit.roles.zoning]
+    if made := [zoning.factor.name for zoning in zonings if not zoning.has_postcodes]:
+        warn(
+            f"The export holds no map, so it reads the zones from the column {listed(made)}. Make "
+            "that with assign_zones(), or fit with `postcode` to export a table of postcodes.",
+            SettingWarning,
+        )
     match suffix:
         case ".xlsx":
             _write_tables(write_workbook, plans_of(model), path)

@@ -101,7 +101,7 @@ class KerasInputs:
         if feature.name in self.fit.roles.offset_columns:
             yield ops.logical_not(x > 0)
         elif self.fit.unknown == "strict":
-            yield from () if feature.has_missing else [ops.isnan(x)]
+            yield from [ops.isnan(x)] if feature.unusual(np.array(np.nan), True)[0] else ()
             low, high = np.clip(feature.plausible, -3e38, 3e38).tolist()
             yield from () if feature.name in self.fit.unbounded else [x < low, x > high]
 

@@ -15,7 +15,7 @@ from fs_keras.export._plan import Key, Plan, all_settings
 from fs_keras.export._settings import qualified
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
-from fs_keras.models.tariff._cell_statistics import FIGURES
+from fs_keras.models.tariff._cell_statistics import FIGURES, REVISION_FIGURES
 from fs_keras.portfolio._frames import require_columns
 
 _KEY_FIELDS = ("feature", "kind", "from", "below", "level", "group")
@@ -48,7 +48,8 @@ def write_long_table(plans: list[Plan], path: PathLike) -> None:
                 for axis, entry in enumerate(entries, start=1):
                     row |= {f"{name}_{axis}": value for name, value in entry.items()}
                 # A group's experience stands once, so that the columns add up.
-                rows.append(row | ({"relativity": figures["relativity"]} if position else figures))
+                repeated = {name: figures.get(name) for name in ("relativity", "current")}
+                rows.append(row | (repeated if position else figures))
     for peril, setting in all_settings(plans):
         row = {
             _PERIL: peril or None,
@@ -62,7 +63,10 @@ def write_long_table(plans: list[Plan], path: PathLike) -> None:
         texts = {name: row.get(name) for name in _TEXT_COLUMNS} | {_PERIL: row[_PERIL] or None}
         copy = {name: t for name, t in texts.items() if isinstance(t, str) and is_at_risk(t)}
         row[_COPY] = json.dumps(copy) if copy else None
-    frame = pd.DataFrame(rows, columns=[*[_PERIL] * bool(plans[0].peril), *COLUMNS, _COPY])
+    revision = REVISION_FIGURES * any("indicated" in row for row in rows)
+    frame = pd.DataFrame(
+        rows, columns=[*[_PERIL] * bool(plans[0].peril), *COLUMNS, *revision, _COPY]
+    )
     write_table([frame.astype({"group_1": "Int64", "group_2": "Int64"})], path)
 
 
@@ -82,9 +86,10 @@ def read_long_table(path: PathLike) -> Contents:
     require_columns(COLUMNS, cells.columns, f"'{path}'")
     for name in COLUMNS:
         file.find(name, cells)  # which refuses a heading that stands twice
-    for name in cells.columns.difference([*COLUMNS, _COPY, _PERIL]):
+    for name in cells.columns.difference([*COLUMNS, *REVISION_FIGURES, _COPY, _PERIL]):
         warn(f"Column '{name}' of '{path}' is not read. Prices come from the column 'relativity'.")
     numeric = [name for name in COLUMNS if name in FIGURES or name.startswith(("from", "below"))]
+    numeric += [name for name in REVISION_FIGURES if name in cells]
     numbers = file.numbers.read({name: cells[name] for name in numeric})
     contents = Contents()
     records = zip(cells.index, cells.to_dict("records"), strict=True)
@@ -145,7 +150,8 @@ def _add_row(contents: Contents, row: Row) -> None:
             starts.append(row[(names or [f"kind_{axis}"])[0]].place)
             ends.append(row[(names or [f"kind_{axis}"])[-1]].place)
             used += [f"feature_{axis}", f"kind_{axis}", *names]
-        line = Line(tuple(keys), tuple(starts), tuple(ends), [row[name] for name in FIGURES])
+        figures = [row[name] for name in (*FIGURES, *REVISION_FIGURES[:2]) if name in row]
+        line = Line(tuple(keys), tuple(starts), tuple(ends), figures)
         contents.add_lines(row["part"], [row[f"feature_{axis}"] for axis in axes], [line])
     for name in (name for name in _KEY_COLUMNS if row[name].text and name not in used):
         raise ValueError(f"{row[name].place} has no meaning in a line of this kind. Clear it.")

@@ -73,6 +73,7 @@ class Plan:
     peril: str
     cover: str | None
     exposure_unit: str
+    zone_column: str | None
 
     @property
     def measures(self) -> list[str]:
@@ -134,14 +135,17 @@ def _plan(model: Tariff, whole: Priced, peril: str) -> Plan:
             if is_control := names[0] in controls:
                 relativity = float(table.relativities.ravel()[table.cell(held)[0]])
                 base_rates[part] *= relativity
-                figures[["relativity", "low", "high"]] /= relativity
+                scaled = figures.columns.intersection(["relativity", "indicated", "low", "high"])
+                figures[scaled] /= relativity
             tables.append(PlanTable(part, name, names, keys, figures, is_control, peril))
     by_name, settings = (
         {f.name: f for f in features},
         settings_of(model, edges_in(tables), whole, peril),
     )
     prices = base_rates, tables, by_name, fit.roles.offsets, controls, fit.unknown
-    return Plan(*prices, settings, peril, whole.covers.get(peril), fit.exposure_unit)
+    zoning = fit.roles.zoning
+    zones = zoning.factor.name if zoning and not zoning.has_postcodes else None
+    return Plan(*prices, settings, peril, whole.covers.get(peril), fit.exposure_unit, zones)
 
 
 def edges_in(tables: list[PlanTable]) -> dict[str, set[float]]:

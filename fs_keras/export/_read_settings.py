@@ -30,6 +30,7 @@ from fs_keras.metrics._errors import COST_POWER
 from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.pricing._pricing import Tails
 from fs_keras.models.pricing._roles import Roles
+from fs_keras.models.tariff._rating_tables import RatingTable
 from fs_keras.portfolio._schema import UNKNOWN_RULES, Factor, Feature, Numeric
 from fs_keras.portfolio._units import read_unit
 from fs_keras.portfolio._values import MISSING_LEVEL, as_decimals
@@ -49,6 +50,7 @@ _CHOICES: dict[str, Collection[object]] = {
 _INTERVALS = {
     "nil share": "(0, 1)",
     "power": "(1, 2)",
+    **{name: "(0, inf)" for name in KINDS if name.endswith((" rate", " ratio"))},
     "tail share": "(0, 1)",
     "file format": f"[1, {FILE_FORMAT}]",
     **dict.fromkeys(("tail shape", "level error", "tail quantile"), "[0, inf)"),
@@ -168,7 +170,20 @@ class FileSettings:
                     held |= roles.holding(value, features, is_flat=True).controls
                 elif line.text.text not in roles.feature_names:
                     raise ValueError("The control is not one of the tariff's columns.")
-        return replace(roles, controls=held)
+        for line in self._lines["current column"]:
+            if line.text.text not in fixed.values():
+                raise ValueError(f"{line.text.place} must name the same column as the fixed one.")
+        return replace(roles, controls=held, current=self.text("current column"))
+
+    def revision(
+        self, part: str, base_rates: dict[str, Cell], tables: list[RatingTable]
+    ) -> dict[str, Any]:
+        """Return a part's base rates of today, unless an edit has left a table without its own."""
+        rate, ratio = self.number(f"current {part} rate"), self.number("loss ratio")
+        if rate is None or ratio is None or any(table.current is None for table in tables):
+            return {}
+        neutral = base_rates[part].number() / (ratio if part == next(iter(base_rates)) else 1)
+        return {"current_rate": rate, "neutral_rate": neutral}
 
     @property
     def controls(self) -> dict[str, object]:

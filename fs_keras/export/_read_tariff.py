@@ -21,6 +21,7 @@ from fs_keras.export._plan import CONTROL, Key
 from fs_keras.export._read_settings import FileSettings
 from fs_keras.export._read_workbook import read_workbook
 from fs_keras.export._settings import qualified
+from fs_keras.export._typed_tariff import is_typed, read_typed
 from fs_keras.models import ByPeril, Tariff
 from fs_keras.models.core._base import fitted
 from fs_keras.models.fitting._baseline import Source
@@ -34,6 +35,9 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
 def read_tariff(path: PathLike) -> Any:
     """Read the workbook or the CSV file that `Tariff.export` wrote, as a fitted tariff.
+
+    It also reads your own rates, typed in the form that `fs-keras template` writes: one sheet with
+    the columns factor, level, from and relativity.
 
     A file with several perils gives a `ByPeril` of tariffs.
 
@@ -53,7 +57,8 @@ def read_tariff(path: PathLike) -> Any:
     """
     is_workbook = Path(path).suffix.lower() in WORKBOOK_SUFFIXES
     with warning_once(), _as_sentences():
-        contents = read_workbook(path) if is_workbook else read_long_table(path)
+        read = read_workbook if is_workbook else read_long_table
+        contents = (read_typed if is_typed(path, is_workbook) else read)(path)
         tariffs: dict[str, Tariff] = {}
         covers: dict[str, str] = {}
         for peril, lines in contents.by_peril().items():
@@ -122,16 +127,17 @@ def _tariff(contents: Contents, settings: FileSettings, source: str) -> Tariff:
     for part in (part for part in MEASURE_OF if part in contents.base_rates):
         families[part], family = settings.family(part)
         rate = contents.base_rates[part].number() / (1 - getattr(family, "zero_inflation", 0))
-        predictor = Tables([table for name, table in tables.items() if name[0] == part])
+        found = [table for name, table in tables.items() if name[0] == part]
+        predictor = Tables(found, **settings.revision(part, contents.base_rates, found))
         parts[part] = Part(predictor, family, float(np.log(rate)), [None] * len(features))
     roles, tails = settings.roles(features, list(parts)), settings.tails()
+    fixed = roles.offsets if set(roles.offsets) - {"frequency"} else roles.offsets.get("frequency")
     model = Tariff(
         exposure_column=roles.exposure,
         target=settings.text("target"),
         power=settings.number("power"),
-        fixed=roles.offsets
-        if set(roles.offsets) - {"frequency"}
-        else roles.offsets.get("frequency"),
+        fixed=None if roles.current else fixed,
+        current=roles.current,
         controls=settings.controls or None,  # type: ignore[arg-type]
         large_loss=settings.number("large loss"),
         tail="pareto" if tails.sizes else None,
@@ -227,7 +233,7 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
     columns = [[feature.name for feature in features].index(name) for name in names]
     axes = [_slots(features[j], lines, axis) for axis, j in enumerate(columns)]
     shape = [max(slot for covered in slots.values() for slot in covered) + 1 for slots, _ in axes]
-    figures, owner = np.full((6, *shape), np.nan), np.full(shape, -1)
+    figures, owner = np.full((8, *shape), np.nan), np.full(shape, -1)
     for number, line in enumerate(lines):
         cells = product(*(slots[key] for key, (slots, _) in zip(line.keys, axes, strict=True)))
         values = [line.figures[0].positive(), *(cell.optional() for cell in line.figures[1:])]
@@ -237,7 +243,7 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
                     f"{' with '.join(line.starts)} starts a second relativity for what has one: "
                     f"{' with '.join(lines[owner[cell]].starts)}."
                 )
-            shown = 1 if position else 6  # a group's experience stands once
+            shown = 1 if position else len(values)  # a group's experience stands once
             owner[cell] = number
             np.moveaxis(figures, 0, -1)[cell][:shown] = values[:shown]
     for hole in np.argwhere(owner < 0).tolist():
@@ -276,8 +282,11 @@ def _table(names: tuple[str, ...], lines: list[Line], features: list[Feature]) -
         bandings.append(Banding(j, edges, rows))
     with np.errstate(all="ignore"):
         error = np.log(figures[2] / figures[1]) / (2 * 1.96)
-    relativities = figures[0][tuple(slice(banding.size) for banding in bandings)]
-    return RatingTable(bandings, relativities, np.stack([*figures[3:], error]))
+    relativities, *revision = figures[[0, 6, 7]][:, *(slice(b.size) for b in bandings)]
+    experience = np.stack([*figures[3:6], error])
+    return RatingTable(
+        bandings, relativities, experience, *revision * bool(np.all(revision[0] > 0))
+    )
 
 
 def _twin(relativities: Array, axis: int) -> int | None:

@@ -22,7 +22,7 @@ from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
 from fs_keras.portfolio._values import MISSING_LEVEL
 
 _NEEDED = ("From", "Below", "Group", "Levels", "Relativity", "Level", "In group")
-_HEADINGS = {*_NEEDED, *layout.FIGURE_FORMATS}
+_HEADINGS = {*_NEEDED, *layout.FIGURE_FORMATS, *layout.REVISION_FORMATS}
 _ORDER = re.compile(r"(From,Below,|Group,(Levels,)?){1,2}Relativity(,Level,In group)*")
 
 
@@ -31,7 +31,10 @@ def read_workbook(path: PathLike) -> Contents:
     values, formulas = TableFile(path, []).sheets(), _formulas(path)
     sheets = {name: _cells(name, rows, formulas.get(name, {})) for name, rows in values.items()}
     if BASE_SHEET not in sheets:
-        raise ValueError(f"'{path}' is not an exported tariff: it has no sheet '{BASE_SHEET}'.")
+        raise ValueError(
+            f"'{path}' is not an exported tariff: it has no sheet '{BASE_SHEET}'. To type your own "
+            "rates, start from the file that the command 'fs-keras template' writes."
+        )
     contents, calculator = Contents(), sheets.pop(layout.CALCULATOR_SHEET, [])
     for name in [name for name in sheets if name in {kind.sheet for kind in KINDS.values()}]:
         rows = sheets[name]
@@ -152,7 +155,9 @@ def _read_table(contents: Contents, rows: Sheet, shown: Callable[..., list[Cell]
         zip(found["Group"], zip(found["Level"], found["In group"], strict=True), strict=True)
     )
     seconds = {start: _after(start, starts, found["Below"] + found["Levels"]) for start in starts}
-    figures = [(found[heading] or [-1])[0] for heading in layout.FIGURE_FORMATS]
+    figures = [
+        (found[heading] or [-1])[0] for heading in (*layout.FIGURE_FORMATS, "Current", "Indicated")
+    ]
     body = [row for row in body if any(row[c].text for c in (*starts, *found["Below"], figures[0]))]
     groups = {}
     for start, columns in lists.items():

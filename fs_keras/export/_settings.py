@@ -71,6 +71,12 @@ KINDS = {
     "fixed column": Kind("text", BASE_SHEET, "This column multiplies the frequency."),
     "severity fixed column": Kind("text", BASE_SHEET, "This column multiplies the severity."),
     "cost fixed column": Kind("text", BASE_SHEET, "This column multiplies the cost."),
+    "current column": Kind("text", BASE_SHEET, "That column holds today's annual price."),
+    **{
+        f"current {part} rate": Kind("value", BASE_SHEET, "For information: today's base rate.")
+        for part in FIXED_SETTINGS
+    },
+    "loss ratio": Kind("value", BASE_SHEET, "Divide the prices by this to charge today's total."),
     "exposure column": Kind("text", BASE_SHEET, "This column holds the exposure."),
     "exposure unit": Kind("text", BASE_SHEET, "The base rate is for one unit of this."),
     "exposure name": Kind("text", BASE_SHEET, "The exposure's column in the training data."),
@@ -124,8 +130,13 @@ def settings_of(
         settings.append(Setting("power", "", model.power_))
     if fit.nil_share is not None:
         settings.append(Setting("nil share", "", fit.nil_share.overall))
+    if model.loss_ratio_ is not None:
+        parts = fit.trained.components.items()
+        settings += [Setting(f"current {n} rate", "", p.predictor.current_rate) for n, p in parts]
+        settings.append(Setting("loss ratio", "", model.loss_ratio_))
     texts = {setting: fit.roles.offsets.get(part) for part, setting in FIXED_SETTINGS.items()}
     texts |= {"exposure column": fit.roles.exposure, "exposure name": fit.exposure_name}
+    texts |= {"current column": fit.roles.current}
     texts |= {"target": fit.target, "cover column": whole.covers.get(peril)}
     texts["exposure unit"] = None if fit.exposure_unit == "years" else fit.exposure_unit
     texts["unknown"] = None if fit.unknown == "warn" else fit.unknown

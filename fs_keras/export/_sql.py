@@ -256,6 +256,11 @@ def _comment(plans: list[Plan], dialect: str | None) -> str:
             for p in plans
             if p.cover and (rule := plan.derived("covered").get(p.peril, p.cover)) != p.cover
         ),
+        *(
+            f"Add {quoted(p.zone_column)} to the table, from the tariff's assign_zones()."
+            for p in plans
+            if p.zone_column
+        ),
         *(f"{quoted(name)} is held at {quoted(value)}." for name, value in controls.items()),
         *(
             f"The age {quoted(age)} is needed in whole years at the start."

@@ -27,6 +27,10 @@ _NOTES = (
     "An interval shows the noise in the cell's own claims, with the other tables held fixed.",
     "It leaves out their noise, the choice of the bands, and what the teacher's smoothing changes.",
 )
+_REVISION_NOTES = (
+    "Indicated is the relativity that the cell's own claims would give, with the largest capped.",
+    "Credibility is the share of the way from current to indicated that the proposal has moved.",
+)
 
 
 def write_workbook(plans: list[Plan], path: PathLike) -> None:
@@ -68,7 +72,8 @@ def _write_base_rates(book: Workbook, sheet: Worksheet, plans: list[Plan]) -> in
                 EDITABLE | {"num_format": layout.number_format(rate, 6), "align": "left"}
             ),
         )
-    for row, note in enumerate(_NOTES, start=max(len(rates), 2) + 2):
+    is_revised = any("current" in table.figures for plan in plans for table in plan.tables)
+    for row, note in enumerate(_NOTES + _REVISION_NOTES * is_revised, start=max(len(rates), 2) + 2):
         write_cells(sheet, row, 0, [note])
     return row + 2
 
@@ -100,7 +105,9 @@ def _write_table(book: Workbook, table: PlanTable) -> Placed:
     title = f"{table.peril[:10]} {table.part[0].upper()} {table.name}".lstrip()
     sheet = book.add_worksheet(sheet_name(title, book))
     bold, heading = book.add_format({"bold": True}), book.add_format(HEADING)
-    styles = [book.add_format({"num_format": form}) for form in FIGURE_FORMATS.values()]
+    is_revised = "current" in table.figures
+    formats = {"Relativity": ""} | (layout.REVISION_FORMATS if is_revised else {}) | FIGURE_FORMATS
+    styles = [book.add_format({"num_format": form}) for form in formats.values()]
     styles[0] = book.add_format(EDITABLE | {"num_format": FIGURE_FORMATS["Relativity"]})
     keyed, start = book.add_format({"align": "left", "valign": "top"}), 2 * len(table.features)
     edge = book.add_format(EDITABLE | {"align": "left", "valign": "top"})
@@ -108,14 +115,14 @@ def _write_table(book: Workbook, table: PlanTable) -> Placed:
     write_cells(
         sheet, 0, 0, [qualified(table.peril, table.heading), f"{layout.TITLE} {table.name}"], bold
     )
-    sheet.set_column(0, start + len(FIGURE_FORMATS), 11)
+    sheet.set_column(0, start + len(formats), 11)
     if table.peril:
         sheet.set_column(0, 0, len(table.peril) + 13)
     sheet.set_row(HEADER_ROW, 2 * LINE_HEIGHT)
     sheet.freeze_panes(HEADER_ROW + 1, 0)
     sheet.repeat_rows(HEADER_ROW - 1, HEADER_ROW)
 
-    placed, column = Placed(table, sheet.name, {}), start + len(FIGURE_FORMATS) + 1
+    placed, column = Placed(table, sheet.name, {}), start + len(formats) + 1
     for axis, (name, keys) in enumerate(zip(table.features, table.keys, strict=True)):
         is_number = keys[-1].kind == "missing"
         write_cells(sheet, HEADER_ROW - 1, 2 * axis, [name], bold)
@@ -129,7 +136,15 @@ def _write_table(book: Workbook, table: PlanTable) -> Placed:
         write_cells(sheet, 1, 0, [f"Prices use only the line of the value in '{BASE_SHEET}'."])
         sheet.set_column(0, 0, 18)
     right = book.add_format(HEADING | {"align": "right"})
-    write_cells(sheet, HEADER_ROW, start, FIGURE_FORMATS, right)
+    write_cells(sheet, HEADER_ROW, start, formats, right)
+    if is_revised:
+        write_cells(
+            sheet,
+            HEADER_ROW - 1,
+            start,
+            ["Proposed"],
+            book.add_format({"bold": True, "align": "right"}),
+        )
     body = zip(table.lines, table.figures.to_numpy(), strict=True)
     for row, (line, figures) in enumerate(body, HEADER_ROW + 1):
         summaries = [layout.summary(key.levels) for key in line]

@@ -26,6 +26,8 @@ FIGURE_FORMATS = {
     "Claims": "#,##0",
     "Actual / expected": "0.00",
 }
+# A revision shows these after the relativity, which is the proposed one.
+REVISION_FORMATS = {"Current": "0.0000", "Indicated": "0.0000", "Credibility": "0%"}
 EDITABLE = {"bg_color": "#fff8dc", "border": 1, "border_color": "#d9d2b6"}
 SUMMARY_LENGTH = 150
 # Formulas look this far past a table's end, so that they see lines that a user adds.

@@ -24,6 +24,7 @@ from fs_keras.nn._losses import (
 from fs_keras.nn._metrics import GammaDeviance, PoissonDeviance, TweedieDeviance
 from fs_keras.nn._prices import expected_values, total_cost
 from fs_keras.nn._ramp_encoding import RampEncoding
+from fs_keras.nn._smooth_map import SmoothMap
 from fs_keras.nn._tokens import FeatureLayout, feature_tokens, learned_tokens
 from fs_keras.nn.builders._credibility import build_credibility_ann, build_credibility_forecast
 from fs_keras.nn.builders._fused_net import build_fused_net
@@ -54,6 +55,7 @@ __all__ = [
     "PoissonLoss",
     "ProximalAdam",
     "RampEncoding",
+    "SmoothMap",
     "SparseGroupLasso",
     "SquaredErrorLoss",
     "TweedieDeviance",

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from fs_keras._common import Array
 from fs_keras.nn._backend import Tensor, keras, ops
+from fs_keras.nn._smooth_map import grid_weights
 
 
 class Graph:
@@ -43,6 +44,11 @@ class Graph:
         output = layer(ops.cast(ops.where(codes < 0, codes + len(table), codes), "int32"))
         layer.set_weights([table])
         return output
+
+    def interpolate(self, positions: Tensor, x: Array, y: Array, values: Array) -> Tensor:
+        """Return a column of a grid's values at these positions, with 0 where one is missing."""
+        weights = [grid_weights(positions[:, k : k + 1], lines) for k, lines in enumerate((x, y))]
+        return ops.sum(self.dense(weights[0], values) * weights[1], axis=1, keepdims=True)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         return parts[0] if len(parts) == 1 else ops.concatenate(list(parts), axis=1)

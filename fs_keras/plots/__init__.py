@@ -18,12 +18,15 @@ from fs_keras.plots._models import (
     weight_path,
 )
 from fs_keras.plots._prices import by_factor, calibration, double_lift, leaderboard, lift, lorenz
+from fs_keras.plots._review_charts import dislocation
+from fs_keras.plots._territory import territory
 
 __all__ = [
     "breakdown",
     "by_factor",
     "calibration",
     "cross_validation",
+    "dislocation",
     "double_lift",
     "effect",
     "importance",
@@ -35,6 +38,7 @@ __all__ = [
     "relativities",
     "tail",
     "tariff_curve",
+    "territory",
     "waterfall",
     "weight_path",
 ]

@@ -61,10 +61,20 @@ def relativities(
 
 
 def tariff_curve(model: Tariff, part: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the share of its teacher's gain that a `Tariff` keeps, against its number of cells."""
+    """Draw the share of its teacher's gain that a `Tariff` keeps, against its number of cells.
+
+    For a revision, draw the gain on validation rows against the mean change of price.
+    """
     check_choice("part", part := part or next(iter(model.curve_)), model.curve_)
     if (curve := model.curve_[part]).empty:
         raise ValueError("This tariff had no teacher, or was read from a file, so it has no curve.")
+    if "is_chosen" in curve:
+        ax = prepare(
+            ax, "Mean change of price (%)", "Validated gain in deviance ± 1 standard error"
+        )
+        ax.errorbar(100 * curve.index, curve.gain, curve.standard_error, fmt="o", markersize=3)
+        ax.axvline(100 * curve.is_chosen.idxmax(), color=INK, linestyle=":", label="chosen")
+        return legend(ax)
     ax = prepare(ax, f"Cells in the {part} tables", "Teacher's gain in deviance that is kept (%)")
     ax.plot(100 * curve.gain_kept, "o-", markersize=3, color=model_colours(["tariff"])["tariff"])
     ax.axvline(model.n_cells_[part], color=INK, linestyle=":", label="chosen")
@@ -121,6 +131,9 @@ def _one_way_table(model: Tariff, feature: str, part: str, ax: Axes | None) -> A
     label = "table, with 95% interval"
     ax.errorbar(positions, relativity, margins, fmt="o", markersize=4, color=colour, label=label)
     indicated = relativity * table.actual_over_expected.to_numpy()
+    if "current" in table:
+        indicated = table.indicated.to_numpy()
+        ax.plot(table.current.to_numpy(), "_", color="#dd6b20", markersize=14, label="current")
     ax.plot(indicated, "D", color=INK, markersize=4, fillstyle="none", label="own experience")
     label_bands(ax, numbered(text if len(text) < 28 else f"{text[:25]}..." for text in table.index))
     volume_bars(

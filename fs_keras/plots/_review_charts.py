@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from fs_keras.comparison import Review
 from fs_keras.plots._style import (
     INK,
     draw_experience,
@@ -54,6 +55,41 @@ def changes_by_band(table: pd.DataFrame, feature: str, ax: Axes) -> Axes:
     label = "average, and the middle 80% of policies"
     ax.plot(table.change.to_numpy(), "o", color=NEW, label=label)
     label_bands(ax, list(table.index))
+    return legend(ax)
+
+
+def dislocation(review: Review, ax: Axes | None = None) -> Axes:
+    """Draw the accuracy gained over the current price against the mean change of price.
+
+    Each point limits the changes by its label: policy by policy, or for a revised tariff within
+    its tables, as `max_change` does.
+
+    Args:
+        review: A review that has a current price.
+        ax: The axes to draw on. The default is a new figure.
+
+    >>> import fs_keras as fsk
+    >>> earlier, later = fsk.datasets.simulate_motor(5000).split(0.5)
+    >>> result = fsk.review(fsk.GLM().fit(earlier), later, against=fsk.Constant().fit(earlier))
+    >>> dislocation(result).get_xlabel()
+    'Mean change of price (dislocation)'
+    """
+    if not review.current:
+        raise ValueError("This review has no current price. Give it a premium, or `against`.")
+    ax = prepare(ax, "Mean change of price (dislocation)", "Gain in deviance, with 95% interval")
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.axhline(0, color=INK, linewidth=0.8)
+    caps = review.caps
+    ax.fill_between(caps.mean_change, caps.gain_low, caps.gain_high, color=NEW, alpha=0.12, lw=0)
+    curves = ((caps[1:], "each policy capped", NEW, 6), (review.bounds, "max_change", CURRENT, -12))
+    for table, label, colour, offset in (curve for curve in curves if len(curve[0])):
+        ax.plot(table.mean_change, table.gain, "o-", markersize=4, color=colour, label=label)
+        last = -np.inf
+        for size, line in table.iterrows():
+            if line.mean_change - last > 0.07 * caps.mean_change.max():
+                text, last = f"±{size:.0%}" if size < np.inf else "none", line.mean_change
+                style: dict = {"textcoords": "offset points", "ha": "center", "fontsize": "small"}
+                ax.annotate(text, (last, line.gain), (0, offset), color=colour, **style)
     return legend(ax)
 
 

@@ -1,6 +1,6 @@
 """Each peril's claims, and which policies hold its cover."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -50,9 +50,15 @@ def by_peril(perils: Mapping[str, Table] | pd.DataFrame) -> dict[str, Table]:
 
 
 def with_covers(
-    X: pd.DataFrame, covered: Mapping[str, object] | None, perils: list[str]
+    X: pd.DataFrame,
+    covered: Mapping[str, object] | None,
+    perils: list[str],
+    prices: Collection[str],
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return `X` with a column of True and False for each cover, and the names of those columns."""
+    """Return `X` with a column of True and False for each cover, and the names of those columns.
+
+    A column of `prices` stays as it is.
+    """
     check_dict("covered", covered, "{'glass': 'HasGlass'}")
     names, columns = {}, {}
     for peril, given in (covered or {}).items():
@@ -66,7 +72,7 @@ def with_covers(
                 f"`covered` must have a column's name or {len(X):,} values for '{peril}'."
             )
         values = X[name] if isinstance(given, str) else pd.Series(given, name=name)
-        columns[name] = holds_cover(values)
+        columns |= {} if name in prices else {name: holds_cover(values)}
     return X.assign(**columns), names
 
 

@@ -1,6 +1,6 @@
 """The table of policies that loaders return and the comparison takes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -11,7 +11,13 @@ from numpy.typing import ArrayLike
 from fs_keras._common import Array, Seed, check_choice, check_number, describe_rows, generator
 from fs_keras._read_options import Reading
 from fs_keras.portfolio._adjustments import ALL, Adjustment, Factors, development, trends
-from fs_keras.portfolio._frames import as_frame, check_same_order, require_columns, to_pandas
+from fs_keras.portfolio._frames import (
+    as_frame,
+    check_same_order,
+    column_names,
+    require_columns,
+    to_pandas,
+)
 from fs_keras.portfolio._outcomes import (
     TARGETS,
     Outcomes,
@@ -21,7 +27,8 @@ from fs_keras.portfolio._outcomes import (
     outcome_frame,
     states_exposure,
 )
-from fs_keras.portfolio._perils import by_peril, total_of, with_covers
+from fs_keras.portfolio._perils import by_peril, holds_cover, total_of, with_covers
+from fs_keras.portfolio._premiums import with_annual_premium
 from fs_keras.portfolio._units import kept_unit, read_unit, total_exposure
 
 _BESIDE = ("premium", "group", "period")
@@ -46,6 +53,8 @@ class Portfolio:
         notes: Where the data comes from and what cleaning did, a sentence each.
         test_rows: A mask of the standard test set, if the data has one.
         premium: What each policy is charged today, for its exposure.
+        current: Columns of `X` that hold today's annual prices. Each is no feature, and serves only
+            a model that names it as its `current`.
         group: Labels, such as the policyholder. Splits keep a group together, and standard errors
             and intervals are clustered by it.
         period: Each row's year or other period, for testing on later experience.
@@ -76,6 +85,7 @@ class Portfolio:
     notes: tuple[str, ...] = ()
     test_rows: Array | None = None
     premium: pd.Series = None
+    current: Sequence[str] = ()
     group: pd.Series = None
     period: pd.Series = None
     claims: pd.DataFrame | None = None
@@ -93,6 +103,7 @@ class Portfolio:
                 f"A Portfolio's time is in years. Turn the exposure's {unit} into years."
             )
         self.exposure_unit = unit
+        self.current = tuple(column_names(self.current, list(self.X)))
         self._check_perils()
         outcomes, self.y = self._checked(self.y)
         self.exposure = pd.Series(outcomes.exposure, self.X.index, name=outcomes.exposure_name)
@@ -117,7 +128,8 @@ class Portfolio:
 
     def __repr__(self) -> str:
         perils = f", {len(self.perils)} perils" if self.perils else ""
-        return f"<Portfolio '{self.name}': {self._totals()}, {self.X.shape[1]} features{perils}>"
+        features = self.X.shape[1] - len(self.current)
+        return f"<Portfolio '{self.name}': {self._totals()}, {features} features{perils}>"
 
     def _totals(self, rows: str = "policies", decimals: int = 0, with_cost: bool = False) -> str:
         """Write "4 policies, 3 claims, 4 years of exposure"."""
@@ -150,7 +162,15 @@ class Portfolio:
 
     def _holds(self, peril: str) -> Array:
         column = (self.covered or {}).get(peril)
-        return np.ones(len(self), bool) if column is None else self.X[column].to_numpy()
+        return np.ones(len(self), bool) if column is None else holds_cover(self.X[column])
+
+    @property
+    def _cover_flags(self) -> list[str]:
+        """The columns that only say who holds a cover."""
+        return list({*(self.covered or {}).values()} - {*self.current})
+
+    def _with_premium(self, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+        return with_annual_premium(frame, names, self.premium, self.exposure)
 
     def _count_factor(self, peril: str = ALL) -> Array | None:
         factors = self.count_factors
@@ -176,7 +196,7 @@ class Portfolio:
         given = by_peril(self.perils)
         check_same_order(self.X, **given)
         self.perils = {name: self._checked(y, name)[1] for name, y in given.items()}
-        self.X, self.covered = with_covers(self.X, self.covered, list(given))
+        self.X, self.covered = with_covers(self.X, self.covered, list(given), self.current)
         total = total_of(self.perils, {name: self._holds(name) for name in given}, self.target)
         if self.y is None:
             self.y = total
@@ -235,7 +255,7 @@ class Portfolio:
         has_singles = claims is not None and "peril" in claims
         alone = replace(
             self,
-            X=self.X.drop(columns=list(set((self.covered or {}).values()))),
+            X=self.X.drop(columns=self._cover_flags),
             y=perils[name],
             name=f"{self.name}, {name}",
             perils=None,

@@ -84,6 +84,14 @@ class Numeric:
 
 
 @dataclass(frozen=True, eq=False)
+class Coordinate(Numeric):
+    """One of a map's two columns. A missing value is never ordinary, and is never imputed."""
+
+    def unusual(self, values: Array, is_bounded: bool) -> tuple[Array, Array]:
+        return np.isnan(values), super().unusual(values, is_bounded)[1]
+
+
+@dataclass(frozen=True, eq=False)
 class Factor:
     """A categorical feature. Levels are text, so that the column's dtype does not matter.
 
@@ -156,11 +164,20 @@ class Factor:
 Feature = Numeric | Factor
 
 
-def learn_features(X: Table, categorical: Sequence[Column] | Column | None) -> list[Feature]:
+def learn_features(
+    X: Table, categorical: Sequence[Column] | Column | None, coordinates: Collection[str] = ()
+) -> list[Feature]:
     """Decide each column's type, and record its levels or its range."""
     frame = as_frame(X)
     marked = column_names(categorical, list(frame.columns))
-    return [_learn(plain(frame[name]), name in marked) for name in frame.columns]
+    for name in set(marked) & set(coordinates):
+        raise ValueError(f"Column '{name}' cannot be both a coordinate and categorical.")
+    return [
+        _coordinate(frame[name])
+        if name in coordinates
+        else _learn(plain(frame[name]), name in marked)
+        for name in frame.columns
+    ]
 
 
 def level_counts(features: Sequence[Feature]) -> list[int]:
@@ -253,7 +270,10 @@ def _new_numbers(
     feature: Numeric, values: Array, rows: pd.Index, is_bounded: bool
 ) -> list[tuple[str, str]]:
     found, (blank, wild) = [], feature.unusual(values, is_bounded)
-    if blank.any():
+    is_position = isinstance(feature, Coordinate)
+    if blank.any() and is_position:
+        found.append((f"is blank in {describe_rows(blank, rows)}.", "They get the map's average."))
+    elif blank.any():
         fact = f"is blank in {describe_rows(blank, rows)}, which was not seen in training."
         found.append((fact, f"They get its median, {feature.median:.10g}."))
     if wild.any():
@@ -261,7 +281,8 @@ def _new_numbers(
             f"is far outside its training range of {feature.low:.10g} to {feature.high:.10g}, "
             f"with values such as {values[wild][0]:.10g}, in {describe_rows(wild, rows)}."
         )
-        found.append((fact, "A GLM extrapolates there, and other models stay flat."))
+        usual = "A GLM extrapolates there, and other models stay flat."
+        found.append((fact, "They get the value at the map's edge." if is_position else usual))
     return [(f"Column '{feature.name}' {fact}", outcome) for fact, outcome in found]
 
 
@@ -279,9 +300,16 @@ def _learn(column: pd.Series, marked: bool) -> Feature:
         levels = sorted(distinct.values(), key=_natural_order)
         return Factor(column.name, levels, False, _is_text(column))
     values = as_decimals(finite_floats(column))
+    return Numeric(column.name, *_range(values), bool(np.isnan(values).any()), True)
+
+
+def _coordinate(column: pd.Series) -> Coordinate:
+    return Coordinate(column.name, *_range(finite_floats(column)), has_missing=True)
+
+
+def _range(values: Array) -> tuple[float, float, float]:
     known = values[~np.isnan(values)]
-    low, median, high = np.quantile(known, [0, 0.5, 1]).tolist() if len(known) else (0.0, 0.0, 0.0)
-    return Numeric(column.name, low, median, high, len(known) < len(values), True)
+    return tuple(np.quantile(known, [0, 0.5, 1]).tolist()) if len(known) else (0.0, 0.0, 0.0)
 
 
 def _is_text(column: pd.Series) -> bool:

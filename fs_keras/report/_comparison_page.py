@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras import plots
+from fs_keras._common import Array
 from fs_keras.comparison import Comparison
 from fs_keras.comparison._runs import CurrentPremium
 from fs_keras.comparison._scores import SCORE_TITLES
@@ -102,6 +103,7 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
     pictures["factors"] = [
         draw(f"By {name}: {noun}.", plots.by_factor, result, name, *choice)
         for name in next(iter(order.values()), list(result.test.X))[:MOST_FACTOR_PLOTS]
+        if name in result.test.X
         for noun, choice in shown.items()
     ]
     for part, by_model in explanations.items():
@@ -111,8 +113,10 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
         )
         leading = {name: by_model[name] for name in leaders if name in by_model} or by_model
         pictures["effects"] += [
-            draw(f"Effect of {name} on {part}.", plots.effect, leading, name, result.colours)
+            draw(f"Effect of {name} on {part}.", plots.effect, having, name, result.colours)
             for name in order[part][:_MOST_EFFECT_PLOTS]
+            if name in result.test.X
+            if (having := {key: e for key, e in leading.items() if name in e.feature_names})
         ]
     pictures["waterfall"] = [_waterfall(result, ours[0])] if explanations else []
     return pictures
@@ -136,8 +140,8 @@ def _explain(result: Comparison, names: list[str]) -> dict[str, dict[str, "Expla
     """Explain the same policies with every model, and centre each feature's values on them."""
     if result.test.X.shape[1] == 0:
         return {}
-    sample = _mirror(result.test.X, _EXPLAINED_POLICIES)
-    background = _mirror(result.portfolio.X, _BACKGROUND_POLICIES)
+    sample = result.test.take(_mirror(result.test.X, _EXPLAINED_POLICIES))
+    background = result.portfolio.take(_mirror(result.portfolio.X, _BACKGROUND_POLICIES))
 
     def centred(name: str, target: str) -> "Explanation":
         explanation = explain(result.models[name], sample, target, background)
@@ -153,7 +157,7 @@ def _explain(result: Comparison, names: list[str]) -> dict[str, dict[str, "Expla
     }
 
 
-def _mirror(X: pd.DataFrame, size: int) -> pd.DataFrame:
+def _mirror(X: pd.DataFrame, size: int) -> Array:
     """Of many random samples, return the one whose bands are filled most like the portfolio's."""
     rng, size = np.random.default_rng(0), min(size, len(X))
     samples = np.array([rng.choice(len(X), size, replace=False) for _ in range(_SAMPLES_TRIED)])
@@ -162,14 +166,14 @@ def _mirror(X: pd.DataFrame, size: int) -> pd.DataFrame:
         band, labels, is_ordered = feature_bands(column, np.ones(len(X)))
         excess = np.eye(len(labels))[band[samples]].mean(axis=1) - np.bincount(band) / len(X)
         distance += np.square(excess.cumsum(axis=1) if is_ordered else excess).sum(axis=1)
-    return X.iloc[samples[distance.argmin()]]
+    return samples[distance.argmin()]
 
 
 def _waterfall(result: Comparison, name: str) -> Picture:
     """Explain a policy that the model prices well above the average."""
     rate = (result.predictions[name].iloc[:, -1] / result.test.exposure).fillna(0)
     row = np.argsort(rate.to_numpy())[int(0.95 * len(rate))]
-    explanation = explain(result.models[name], result.test.X.iloc[[row]], None, result.portfolio.X)
+    explanation = explain(result.models[name], result.test.take([row]), None, result.portfolio)
     unit = measure_label(result.predictions[name].columns[-1], result.test.exposure_unit)
     caption = f"How {name} prices a policy at its 95th percentile of risk."
     return draw(caption, plots.waterfall, explanation, 0, unit, height=4.4)

@@ -12,7 +12,7 @@ from fs_keras.export import read_tariff
 from fs_keras.export._plan import tariffs_in
 from fs_keras.models import Tariff
 from fs_keras.models.core._base import fitted
-from fs_keras.models.core._pricing_model import PricingModel
+from fs_keras.models.core._pricing_model import PricingModel, priced
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import column_names
 from fs_keras.portfolio._schema import Factor
@@ -22,7 +22,15 @@ _LARGE_JUMP, _SMALL_TURN, _SAME_PRICE = 1.25, 1.01, 1e-9
 
 def steps(model: PricingModel) -> pd.DataFrame:
     """List the large jumps and the reversals between neighbours in the ordered one-way tables."""
-    tables = {peril: _steps(tariff) for peril, tariff in tariffs_in(model).items()}
+    return _stacked({peril: _steps(tariff) for peril, tariff in tariffs_in(model).items()})
+
+
+def changes(model: PricingModel) -> pd.DataFrame:
+    """List the relativities that a revision has changed."""
+    return _stacked({peril: t.changes_.reset_index() for peril, t in tariffs_in(model).items()})
+
+
+def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return tables[""] if "" in tables else pd.concat(tables, names=["peril"]).reset_index("peril")
 
 
@@ -59,7 +67,14 @@ def _statements(tariff: Tariff) -> list[str]:
         f"The {part} has a base rate of {rate:.6g}, and {tariff.n_cells_[part]:,} cells."
         for part, rate in tariff.base_rates_.items()
     ]
-    columns = fitted(tariff).roles.columns
+    columns = (roles := fitted(tariff).roles).columns
+    if tariff.loss_ratio_ is not None:
+        start = f"the prices in '{roles.current}'" if roles.current else "the current tariff"
+        lines.append(
+            f"It starts from {start}, and changes {len(tariff.changes_):,} relativities. "
+            f"Its prices are expected claims. Divide them by {tariff.loss_ratio_:.4g} to charge "
+            "today's total."
+        )
     lines += [
         f"Prices never {'fall' if sign > 0 else 'rise'} as {name} rises."
         for column, sign in (tariff.monotone or {}).items()
@@ -67,6 +82,7 @@ def _statements(tariff: Tariff) -> list[str]:
         if sign
     ] or ["No feature is constrained to be monotone."]
     settings = {
+        "The largest change of any price, at the same total": tariff.max_change,
         "These bands were fixed": tariff.bands,
         "These pairs were required": tariff.require_pairs,
         "These pairs were forbidden": tariff.forbid_pairs,
@@ -84,7 +100,11 @@ def _export_check(tariff: PricingModel, book: Portfolio, suffix: str) -> str:
             tariff.export(path := Path(folder, f"tariff{suffix}"))
         except ValueError as error:
             return f"There is no {suffix} export. {error}"
-        ours, theirs = (model.predict(book.X, 1.0) for model in (tariff, read_tariff(path)))
+        ours, theirs = (
+            model.predict(X, 1.0)
+            for X in [priced(tariff).frame(book)]
+            for model in (tariff, read_tariff(path))
+        )
     difference = np.max(np.abs(theirs - ours) / np.where(ours, ours, 1))
     verb = "give" if difference < _SAME_PRICE else "DO NOT give"
     return (

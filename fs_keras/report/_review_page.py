@@ -7,11 +7,13 @@ import pandas as pd
 
 from fs_keras.comparison import Review
 from fs_keras.export._plan import tariffs_in
+from fs_keras.models.core._base import fitted
 from fs_keras.models.core._pricing_model import priced
 from fs_keras.plots import _review_charts as charts
+from fs_keras.plots._territory import has_map, territory
 from fs_keras.portfolio._schema import Factor
 from fs_keras.report._answers import answers
-from fs_keras.report._filing import statements, steps
+from fs_keras.report._filing import changes, statements, steps
 from fs_keras.report._page import MOST_FACTOR_PLOTS, Picture, draw, drawing, render, what_it_is
 from fs_keras.report._text_table import TextTable, reconciliation_table, titled
 
@@ -61,6 +63,7 @@ _GINI = {
 _CAPS = {
     "Cap": ("{}", "label"),
     "Policies at the cap": (_PERCENT, "at_the_cap"),
+    "Mean change": ("{:.1%}", "mean_change"),
     "Gain": ("{:.3g}", "gain"),
     "95% interval": ("{:.3g} to {:.3g}", "gain_low", "gain_high"),
     "Share of the whole gain": (_PERCENT, "gain_kept"),
@@ -69,7 +72,8 @@ _STEPS = titled("{}", "peril", "part", "feature", "from", "to", "finding") | tit
     _CHANGE, "change"
 )
 _CELL_FIGURES = {
-    "Relativity": ("{:.4f}", "relativity"),
+    **titled("{:.4f}", "current", "indicated", "relativity", "proposed"),
+    "Credibility": (_PERCENT, "credibility"),
     "95% interval": ("{:.3g} to {:.3g}", "low", "high"),
     **titled(_WHOLE, "exposure", "claims"),
     "Claims over exposure": ("{:.4g}", "rate"),
@@ -123,8 +127,19 @@ def _pictures(result: Review) -> dict[str, list[Picture]]:
             pictures["factors"] += [
                 draw(caption, charts.one_way, table, name, measure, is_ordered, unit)
             ]
+    pictures["maps"] = [
+        draw(
+            f"{f'{peril}: the' if peril else 'The'} map of relativities.",
+            territory,
+            member,
+            height=4.6,
+        )
+        for peril, member in result.model._members.items()
+        if has_map(fitted(member))
+    ]
     if not result.current:
         return pictures
+    pictures["dislocation"] = [draw("Accuracy against dislocation.", charts.dislocation, result)]
     caption = "Double lift: the better price follows the actual."
     pictures["better"] = [
         draw("Loss ratios at today's price.", charts.loss_ratios, result.loss_ratios),
@@ -188,7 +203,12 @@ def _experience_tables(result: Review) -> dict[str, TextTable]:
 
 
 def _price_tables(result: Review) -> dict[str, TextTable]:
-    caps = [f"±{100 * cap:.4g}%" if cap < np.inf else "none" for cap in result.caps.index]
+    caps, bounds = (
+        table.assign(
+            label=[f"±{100 * cap:.4g}%" if cap < np.inf else "none" for cap in table.index]
+        )
+        for table in (result.caps, result.bounds)
+    )
     moves = result.largest_moves
     ids = list(moves.columns[: moves.columns.get_loc("current")])[:2]
     columns = {
@@ -201,7 +221,8 @@ def _price_tables(result: Review) -> dict[str, TextTable]:
     return {
         "loss_ratios": TextTable.of(result.loss_ratios.reset_index(), _LOSS_RATIOS),
         "gini": TextTable.of(result.gini.reset_index(), _GINI),
-        "caps": TextTable.of(result.caps.assign(label=caps)[1:], _CAPS),
+        "caps": TextTable.of(caps[1:], _CAPS),
+        "bounds": TextTable.of(bounds, _CAPS),
         "largest_moves": TextTable.of(moves.assign(_row=list(moves.index)), columns),
     }
 
@@ -211,6 +232,9 @@ def _filing(result: Review) -> dict[str, object] | None:
         return None
     return {
         "statements": statements(result.model, result.portfolio),
+        "changes": TextTable.of(
+            changes(result.model), titled("{}", "peril", "part", "table", "cell") | _CELL_FIGURES
+        ),
         "steps": TextTable.of(steps(result.model), _STEPS),
         "tables": {
             f"{f'{peril}, {part}' if peril else part.capitalize()}: {name}": _rating_table(table)
@@ -224,5 +248,6 @@ def _filing(result: Review) -> dict[str, object] | None:
 def _rating_table(table: pd.DataFrame) -> TextTable:
     keys = [f"_{level}" for level in range(table.index.nlevels)]
     labels = {f"{name} ": ("{}", key) for name, key in zip(table.index.names, keys, strict=True)}
+    table = table.rename(columns={"relativity": "proposed"}) if "current" in table else table
     lines = table.assign(rate=table.claims / table.exposure).rename_axis(keys).reset_index()
     return TextTable.of(lines, labels | _CELL_FIGURES)

@@ -18,7 +18,7 @@ from fs_keras.files.writing._workbooks import (
     write_cells,
 )
 from fs_keras.report._answers import answers
-from fs_keras.report._filing import steps
+from fs_keras.report._filing import changes, steps
 from fs_keras.report._review_workbook import _write_frame
 
 
@@ -69,6 +69,7 @@ def _write_workbook(result: Review, path: PathLike) -> None:
     frames["reconciliation"] = result.portfolio.reconciliation
     if tariffs_in(result.model):
         frames["jumps"] = steps(result.model)
+        frames |= {"revision": found} if len(found := changes(result.model)) else {}
     with new_workbook(path) as book:
         sheet = book.add_worksheet("Answers")
         sheet.set_column(0, 1, 32)
@@ -80,5 +81,7 @@ def _write_workbook(result: Review, path: PathLike) -> None:
             sheet.set_row(row, LINE_HEIGHT * (len(wrap(line[2], 95)) + 1))
         for name, frame in frames.items():
             if isinstance(frame, pd.DataFrame) and not frame.columns.empty:
-                table = frame.reset_index(drop=name in ("alerts", "jumps"), allow_duplicates=True)
+                table = frame.reset_index(
+                    drop=name in ("alerts", "jumps", "revision"), allow_duplicates=True
+                )
                 _write_frame(book, name.replace("_", " ").capitalize(), table)

@@ -35,9 +35,10 @@ def probes(fit: Priced, others: Sequence[Priced] = ()) -> pd.DataFrame:
     """Vary a typical policy. `others` are models whose edges and levels are tried too."""
     free = {f.name: f for f in fit.features}
     typical = {n: _levels(f)[0] if isinstance(f, Factor) else f.median for n, f in free.items()}
-    typical |= dict.fromkeys(fit.covers.values(), "yes")
+    flags = [name for name in fit.covers.values() if name not in fit.current_columns]
+    typical |= dict.fromkeys(flags, "yes")
     changes: list[dict[str, object]] = [{}]
-    changes += [{name: x} for name in fit.covers.values() for x in ("no", "0", "12.5", None)]
+    changes += [{name: x} for name in flags for x in ("no", "0", "12.5", None)]
     for name in fit.roles.offset_columns:
         changes += [{name: 0.5}, {name: 3.0}]
     for model in (member for whole in (fit, *others) for member in whole.members.values()):
@@ -64,6 +65,7 @@ def unreadable(probes: pd.DataFrame, fit: Priced, features: Sequence[Feature]) -
     """Return the typical policy as text, with one number at a time that can have no price."""
     numbers = [feature.name for feature in features if not isinstance(feature, Factor)]
     changes = [*product(numbers, ("NA", "1,5")), *product(fit.roles.offset_columns, ("0", "-1"))]
+    changes = [(n, x) for n, x in changes if n not in fit.covers.values() or x not in ("0", "NA")]
     typical = as_stored(probes[:1], fit.features).astype(dict.fromkeys(numbers, str))
     rows = [typical.assign(**{name: text}) for name, text in changes]
     return pd.concat(rows or [typical[:0]], ignore_index=True)

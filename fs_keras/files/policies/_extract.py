@@ -51,8 +51,10 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
     wanted = chosen_rows(on_policies, file, cells)
     terms, covers = read_terms(file, cells, reading), read_covers(file, cells, cover_rules(reading))
     holders = {peril: covers[name] for peril, name in cover_names(reading).items()}
+    prices = [name for name in reading.current if name != reading.premium]
+    flags = {name: holds for name, holds in covers.items() if name not in prices}
     cover_values = tested_values(file, cells[wanted], cover_rules(reading))
-    cells = cells.assign(**terms.ages, **flags_as_counts(cells, reading), **covers)
+    cells = cells.assign(**terms.ages, **flags_as_counts(cells, reading), **flags)
     X, numbers, faults = read_columns(file, cells, reading, _number_columns(reading))
     stated, years = StatedClaims.read(numbers, reading, wanted), _exposure(numbers, terms, reading)
     reading, claims, tables = stated.reading, None, stated.tables
@@ -87,6 +89,12 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
         faults += claim_faults + terms.faults
         faults += find_faults(total["count"].rename(reading.count or "count"), amount, checked)
     faults += premium_faults(numbers[reading.premium], checked) if reading.premium else []
+    for name in prices if not reading.covered else ():
+        faults.append(
+            Fault(
+                name, "be a positive price", "blank, 0 or negative", ~(numbers[name].to_numpy() > 0)
+            )
+        )
     labels, outcomes = _labels(file, cells, reading), total.assign(exposure=years)
     if "period" in labels:
         is_blank = labels["period"].isna().to_numpy()
@@ -104,12 +112,13 @@ def read_extract(file: TableFile, claim_file: TableFile | None, reading: Reading
         labels["premium"] = numbers[reading.premium]
     ids = [n for n in cells if is_named_as_identifier(n) and n not in (*X, *numbers, *covers)]
     book = Portfolio(
-        X.assign(**{name: holds[kept] for name, holds in covers.items()}),
+        X.assign(**{n: holds[kept] for n, holds in flags.items()}, **numbers.loc[kept, prices]),
         total[kept],
         years[kept].rename(_exposure_name(reading)),
         target=reading.target,
         perils={p: y[kept] for p, y in tables.items()} if reading.peril or reading.perils else None,
         covered=cover_names(reading),
+        current=prices,
         exposure_unit=kept_unit(reading.exposure_unit),
         name=Path(file.name).name,
         claims=None if claims is None or reading.amount is None else _renumbered(claims, kept),
@@ -152,7 +161,8 @@ def _warn_of_choosing_claimants(where: list[Condition], y: pd.DataFrame, reading
 
 def _number_columns(reading: Reading) -> list[str]:
     outcomes = [name for pair in outcome_columns(reading).values() for name in pair]
-    return list(filter(None, [*outcomes, reading.exposure, reading.premium]))
+    prices = [name for name in reading.current if name != reading.premium]
+    return list(filter(None, [*outcomes, reading.exposure, reading.premium, *prices]))
 
 
 def _exposure(numbers: pd.DataFrame, terms: Terms, reading: Reading) -> pd.Series:
@@ -198,6 +208,7 @@ def _as_headed(reading: Reading, file: TableFile, cells: pd.DataFrame) -> Readin
         p: r if is_test(r) else file.find(r, cells) for p, r in reading.covered.items()
     }
     reading = with_peril_headings(reading, file, cells)
+    reading = replace(reading, current=[file.find(name, cells) for name in reading.current])
     if len(columns := _number_columns(replace(reading, **names))) > len(set(columns)):
         raise ValueError(f"One column cannot play two roles: {reading.perils}.")
     if strangers := [
@@ -213,6 +224,7 @@ def _as_headed(reading: Reading, file: TableFile, cells: pd.DataFrame) -> Readin
     found["age"] = {feature: file.find(name, cells) for feature, name in reading.age.items()}
     found["categorical"] = [find_column(name, offered, file.name) for name in reading.categorical]
     features = [find_column(name, offered, file.name) for name in reading.features]
+    features = [name for name in features if name not in reading.current] or features
     return replace(reading, **found, features=features and [*features, *reading.age])
 
 

@@ -30,7 +30,7 @@ def warn_of_mistakes(book: Portfolio, reading: Reading, meant: Collection[str]) 
     if reading.exposure is not None:
         warn_of_unit(book.exposure, reading.exposure_unit, None if book.target else count)
     columns: dict[str, list[str]] = {}
-    for name, column in book.X.drop(columns=list({*(book.covered or {}).values()})).items():
+    for name, column in book.X.drop(columns=[*book._cover_flags, *book.current]).items():
         found = [*_leak(column, count, exposure)]
         if name not in meant:
             if not (reading.exposure or reading.end or book.target == "severity"):

@@ -15,7 +15,8 @@ from fs_keras.files.policies._mistakes import warn_of_unit
 from fs_keras.files.policies._terms import read_terms
 from fs_keras.files.tables._cells import name_key
 from fs_keras.files.tables._table_file import TableFile
-from fs_keras.portfolio._schema import Feature
+from fs_keras.portfolio._premiums import ANNUAL
+from fs_keras.portfolio._schema import Factor, Feature
 from fs_keras.portfolio._units import PER_YEAR, kept_unit, one_unit, read_unit
 
 
@@ -55,8 +56,13 @@ class Renewals:
         headings = set(map(name_key, file.named(first).columns))
         needed = {feature.name for feature in features if name_key(feature.name) not in headings}
         ages = {name: column for name, column in earlier.age.items() if name in needed}
-        names, rules = {feature.name for feature in features}, cover_rules(earlier)
+        names, rules = {f.name for f in features if isinstance(f, Factor)}, cover_rules(earlier)
         covers = {n: r for n, r in rules.items() if n in needed or (n == r and n in names)}
+        for name in (n for n in needed if earlier.premium and n == ANNUAL + earlier.premium):
+            raise ValueError(
+                f"The model starts from today's annual prices. Add the column '{name}' to the "
+                f"file, as '{earlier.premium}' over the exposure that it is for."
+            )
         reading = replace(earlier, age=ages)
         dates = [reading.start, reading.end] if reading.end else []
         usual = [reading.exposure] if reading.exposure else dates

@@ -22,6 +22,7 @@ from fs_keras.models.core._settings import Settings
 from fs_keras.models.fitting._baseline import Baseline, Source
 from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.fitting._training_data import FitInputs
+from fs_keras.models.pricing._map import without_map
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import LAYOUTS, Pricing, Tails
 from fs_keras.models.pricing._roles import Roles
@@ -194,6 +195,11 @@ class FrequencySeverityModel(PricingModel, Settings):
             require(isinstance(part.family, family), f"its {name} has the wrong family")
             verify_part(part, self._features)
         fit = fitted(self)
+        if (zoning := fit.roles.zoning) is not None:
+            zones = np.arange(len(zoning.edges) + 1)
+            is_whole = zoning.zone.shape == (len(zoning.factor.levels),)
+            is_used = np.array_equal(np.unique(zoning.zone), zones)
+            require(zoning.map.is_sound and is_whole and is_used, "its zones are unsound")
         if fit.nil_share is not None:
             fit.nil_share.verify(fit.releasing(fit.roles.controls).features)
 
@@ -209,7 +215,8 @@ class FrequencySeverityModel(PricingModel, Settings):
     @property
     def _predictors(self) -> dict[str, Any]:
         """What each component fitted: for a peril that borrowed, its changes."""
-        return {n: getattr(p.predictor, "change", p.predictor) for n, p in self._parts.items()}
+        inner = {name: without_map(part.predictor) for name, part in self._parts.items()}
+        return {name: getattr(predictor, "change", predictor) for name, predictor in inner.items()}
 
 
 describe_parameters(FrequencySeverityModel)

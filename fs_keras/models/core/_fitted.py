@@ -4,7 +4,7 @@ The harness, the review, Shapley values, the exports and the commands use only t
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -107,8 +107,33 @@ class Priced(ABC):
         return [feature.name for feature in self.features]
 
     def frame(self, X: Policies) -> pd.DataFrame:
-        """Return a frame, in which the columns of an array have the names that training gave."""
-        return named_as(X.X if isinstance(X, Portfolio) else X, self.roles.columns, self.names)
+        """Return a frame with the columns that the model makes: an annual premium, and zones.
+
+        The columns of an array get the names that training gave.
+        """
+        frame = named_as(X.X if isinstance(X, Portfolio) else X, self.roles.columns, self.names)
+        frame = X._with_premium(frame, self.current_columns) if isinstance(X, Portfolio) else frame
+        for member in (member for member in self.members.values() if member.roles.zoning):
+            frame = member.roles.zoning.with_zones(frame, member.unknown)  # type: ignore[union-attr]
+        return frame
+
+    @property
+    def current_columns(self) -> list[str]:
+        """The columns of today's prices that the members start from, each once."""
+        return list(
+            dict.fromkeys(m.roles.current for m in self.members.values() if m.roles.current)
+        )
+
+    def file_features(self, has_column: Callable[[str], bool]) -> list[Feature]:
+        """Return what to read from a file: the features, and the positions that give zones."""
+        found = {feature.name: feature for feature in self.features}
+        for zoning in filter(None, (member.roles.zoning for member in self.members.values())):
+            is_made = not (zoning.has_postcodes or has_column(zoning.factor.name))
+            if is_made or all(has_column(feature.name) for feature in zoning.coordinates):
+                found |= {feature.name: feature for feature in zoning.coordinates}
+            if is_made:
+                found.pop(zoning.factor.name, None)
+        return [*found.values()]
 
     def check_unit(self, book: Portfolio) -> None:
         """Point out a portfolio whose exposure is in another unit than the training one."""
@@ -208,9 +233,8 @@ class Fitted(Priced):
 
     def encode(self, X: Policies) -> Array:
         """Return the matrix of numbers and level codes that the components read."""
-        frame = self.frame(X)
+        self.roles.offsets_in(frame := self.roles.located(self.frame(X), self.unknown))
         codes = imputed(encode(frame, self.features, self.unknown, self.unbounded), self.features)
-        self.roles.offsets_in(frame)
         for values, feature in zip(codes.T, self.features, strict=True):
             if self.is_flat and isinstance(feature, Numeric) and feature.name not in self.unbounded:
                 np.clip(values, feature.low, feature.high, out=values)

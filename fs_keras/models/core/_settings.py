@@ -14,18 +14,29 @@ from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.models.fitting._tails import TAILS
+from fs_keras.models.fitting._training_data import FitInputs, TrainingData
 from fs_keras.models.pricing._borrowed import Borrowed
-from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._map import Map, with_map
+from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.models.pricing._registry import ESTIMATORS
-from fs_keras.models.pricing._roles import Fixed, by_component
-from fs_keras.portfolio._frames import Column, column_names
+from fs_keras.models.pricing._roles import Fixed, Roles, by_component
+from fs_keras.portfolio._frames import Column, as_frame, column_names
 from fs_keras.portfolio._outcomes import TARGETS
 from fs_keras.portfolio._schema import UNKNOWN_RULES, Feature
 
 # These say what the data means, and what holds of the final prices. A teacher or a base takes the
 # first from the model that it serves, and cannot pass the second on to it.
-DATA_SETTINGS = ("target", "power", "exposure_column", "fixed", "controls", "large_loss")
+DATA_SETTINGS = (
+    "target",
+    "power",
+    "exposure_column",
+    "fixed",
+    "controls",
+    "current",
+    "coordinates",
+    "large_loss",
+)
 PRICE_SETTINGS = ("monotone", "tail", "limit")
 _BY_COMPONENT = ("fixed", "penalty", "callbacks", "network")
 _USED_BY = {
@@ -98,6 +109,40 @@ class Settings(BaseEstimator):
         self, rows: dict[str, Rows], families: Families, rng: np.random.Generator
     ) -> dict[str, Part]:
         return {name: self._fit_part(rows[name], families, rng) for name in rows}
+
+    def _roles_in(self, inputs: FitInputs) -> tuple[FitInputs, Roles]:
+        """Return the inputs as this model reads them, and what their columns are for."""
+        frame, fixed = as_frame(inputs.X), by_component(self.fixed, inputs.target)
+        roles = Roles.find(list(frame.columns), self.exposure_column, fixed)
+        unused = [name for name in inputs.prices if name not in roles.offset_columns]
+        columns = [name for name in roles.columns if name not in unused]
+        return replace(inputs, X=frame[columns] if unused else frame), replace(
+            roles, columns=columns
+        )
+
+    def _against_current(self, rows: Rows) -> Rows:
+        """Return the rows with any current tables in their offset."""
+        return rows
+
+    def _territory(
+        self, data: TrainingData, maps: dict[str, Map], peril: str
+    ) -> tuple[TrainingData, Mapping[str, Predictor]]:
+        """Return the data and each component's predictor of its last columns, which are a place."""
+        return data, maps
+
+    def _starting_rows(self, rows: Rows, families: Families, rng: np.random.Generator) -> Rows:
+        """Return the rows with the prior that the model's own settings give them."""
+        return rows
+
+    def _assembled(
+        self,
+        parts: dict[str, Part],
+        territory: Mapping[str, Predictor],
+        data: TrainingData,
+        families: Families,
+    ) -> dict[str, Part]:
+        """Return the components as they are kept, given those that were fitted around a map."""
+        return parts | {name: with_map(parts[name], territory[name]) for name in territory}
 
     def _with_prior(self, part: Part, prior: Prior) -> Part:
         """Return the whole of a component that was fitted with a prior in its offset."""

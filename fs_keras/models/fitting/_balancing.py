@@ -23,12 +23,12 @@ class Balancer:
 
     def balance(self, component: str) -> None:
         """Make the expected counts, or the expected costs, add up to the actual ones."""
-        self._scale(component, 1 / self._expected_over_actual(component))
+        self.scale(component, 1 / self._expected_over_actual(component))
 
     def restore_currency(self, component: str) -> None:
         """Go from units of the mean claim to money, and load large losses back."""
         rows = self.data.rows[component]
-        self._scale(component, np.sum(np.asarray(self.data.amount)) / (rows.target @ rows.count))
+        self.scale(component, np.sum(np.asarray(self.data.amount)) / (rows.target @ rows.count))
 
     def finish_severity(self, families: Families) -> None:
         """Settle γ, and restore the currency."""
@@ -59,7 +59,7 @@ class Balancer:
         total = sum(map(expected, chunks(len(policies), 2**17)))
         return total / np.sum(factor * (policies.count if is_count else self.data.amount))
 
-    def _scale(self, component: str, scale: float) -> None:
+    def scale(self, component: str, scale: float) -> None:
         part = self.pricing.components[component]
         if component != "frequency":
             # The scale multiplies every claim, so the coefficient of variation stays as fitted.

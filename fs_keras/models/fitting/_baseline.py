@@ -9,6 +9,7 @@ import pandas as pd
 from fs_keras._common import Array
 from fs_keras._read_options import Reading
 from fs_keras.metrics._arrays import squares_by_band
+from fs_keras.models.fitting._relative_claims import CAPPED_SHARE
 from fs_keras.models.pricing._pricing import LogMeans, Prices
 from fs_keras.models.pricing._registry import record
 from fs_keras.portfolio import Portfolio
@@ -16,8 +17,6 @@ from fs_keras.portfolio._bands import FeatureBands, level_totals
 from fs_keras.portfolio._periods import period_times
 from fs_keras.portfolio._portfolio import group_codes
 from fs_keras.portfolio._schema import Factor, Feature
-
-_CAPPED_SHARE = 0.01
 
 
 @record
@@ -108,7 +107,7 @@ class ActualAndExpected:
         """The ratio above which a claim is large, or without counts the amount."""
         is_cost = self.measure == "cost"
         paid = self.actual[self.actual > 0] if is_cost else self.ratio[self.average > 0]
-        return float(np.quantile(paid, 1 - _CAPPED_SHARE)) if len(paid) else np.inf
+        return float(np.quantile(paid, 1 - CAPPED_SHARE)) if len(paid) else np.inf
 
     def tally(self, band: Array, size: int, cap: float, clustered: bool = False) -> pd.DataFrame:
         """Total each band, with the squared residuals about the band's own actual over expected."""

@@ -47,6 +47,14 @@ class NilShare:
             log_odds += effect[tuple(band_of(codes[:, j], self.edges[j]) for j in term)]
         return np.minimum(special.expit(log_odds), 0.999)
 
+    def with_levels(self, column: int, count: int) -> "NilShare":
+        """Give a factor more levels, with the effect of an unseen one."""
+        effects = [
+            np.pad(effect, [(0, count * (j == column)) for j in term], "edge")
+            for term, effect in zip(self.terms, self.effects, strict=True)
+        ]
+        return replace(self, effects=effects)
+
     def verify(self, features: list[Feature]) -> None:
         shapes = [tuple(_size(features[j], self.edges[j]) for j in term) for term in self.terms]
         require(shapes == list(map(np.shape, self.effects)), "its nil share has other features")

@@ -35,6 +35,7 @@ class Rows:
         group: Numbers the rows that no split may part, and that standard errors cluster by.
         held: Marks the user's validation rows, which nothing is fitted to.
         prior: The model that this part starts from, and is shrunk towards.
+        is_capped: Whether the user has said where claims are capped.
     """
 
     part: str
@@ -50,6 +51,7 @@ class Rows:
     group: Array | None = None
     held: Array | None = None
     prior: "Prior | None" = None
+    is_capped: bool = False
 
     def __len__(self) -> int:
         return len(self.target)
@@ -151,6 +153,11 @@ class Rows:
     def with_columns(self, columns: list[int]) -> "Rows":
         features = [self.features[column] for column in columns]
         return replace(self, features=features, codes=self.codes[:, columns])
+
+    def around(self, log: Array, columns: int) -> "Rows":
+        """Return the rows without their last columns, whose effect `log` joins the offset."""
+        features, codes = self.features[:-columns], self.codes[:, :-columns]
+        return replace(self, features=features, codes=codes, offset=self.offset + log)
 
     def level_totals(self, column: int, values: Array) -> Array:
         """Sum `values` within each level of a factor."""

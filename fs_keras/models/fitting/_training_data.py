@@ -22,7 +22,7 @@ _FEWEST_RELIABLE_CLAIMS = 10
 
 @dataclass(frozen=True, eq=False)
 class FitInputs:
-    """The arguments of `fit`. `claims` are the single claims of a Portfolio."""
+    """The arguments of `fit`, and what a Portfolio adds. `prices` are its `current` columns."""
 
     X: Table
     y: Table
@@ -31,6 +31,8 @@ class FitInputs:
     claims: pd.DataFrame | None = None
     target: str | None = None
     count_factor: Array | None = None
+    premium: pd.Series | None = None
+    prices: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -56,9 +58,8 @@ class FitInputs:
                 else f"A model of the {target} needs amounts, but the portfolio has only counts."
             )
         groups = X.group if groups is None else groups
-        return cls(
-            X.X, X.y, X._stated_exposure, groups, X.claims, target or X.target, X._count_factor()
-        )
+        given = X.X, X.y, X._stated_exposure, groups, X.claims, target or X.target
+        return cls(*given, X._count_factor(), X.premium, tuple(X.current))
 
     def outcomes(self, frame: pd.DataFrame, roles: Roles) -> Outcomes:
         """Check the counts, the amounts and the exposure of the policies in `frame`."""
@@ -110,7 +111,7 @@ class TrainingData:
         exposure = outcomes.count if outcomes.target == "severity" else outcomes.exposure
         exposed = slice(None) if exposure.all() else exposure > 0
         count, group = outcomes.count[exposed], group_codes(inputs.groups, len(frame))
-        offsets = {name: offset[exposed] for name, offset in roles.offsets_in(frame).items()}
+        offsets = roles.offsets_in(source := frame.iloc[exposed])
         zeros, factor = np.broadcast_to(0.0, len(count)), np.broadcast_to(1.0, len(count))
         if outcomes.count_factor is not None:
             factor = outcomes.count_factor[exposed]
@@ -118,7 +119,7 @@ class TrainingData:
         policies = Rows(
             "frequency",
             features,
-            frame.iloc[exposed],
+            source,
             encode(frame, features, unknown)[exposed],
             target=count,
             exposure=exposure[exposed],
@@ -127,6 +128,7 @@ class TrainingData:
             nil_share=zeros,
             policy=np.arange(len(count)),
             group=None if group is None else group[exposed],
+            is_capped=cap is not None,
         )
         if outcomes.amount is None:
             return cls(policies, {"frequency": policies}, roles, offsets, count_factor=factor)
@@ -174,6 +176,19 @@ class TrainingData:
         codes = self.policies.codes[rows]
         return features, np.column_stack([codes, *fixed]) if fixed else codes
 
+    def with_last(self, columns: int, feature: Feature, codes: Array) -> "TrainingData":
+        """Put one feature in the place of the last columns."""
+        features = [*self.policies.features[:-columns], feature]
+        matrix = np.asfortranarray(np.column_stack([self.policies.codes[:, :-columns], codes]))
+        policies = replace(self.policies, features=features, codes=matrix)
+        rows = {
+            name: replace(r, features=features, codes=matrix[r.policy])
+            if r.is_severity
+            else policies
+            for name, r in self.rows.items()
+        }
+        return replace(self, policies=policies, rows=rows)
+
     def log_mean(self, name: str, part: Part) -> Array:
         """Return a component's log mean for all policies, with its offset and at exposure 1."""
         return (part.log_mean(self.policies.codes).T + self.offsets.get(name, 0.0)).T
@@ -181,7 +196,7 @@ class TrainingData:
     def with_validation(self, book: Portfolio, cap: float | None) -> dict[str, Rows]:
         """Return each component's rows with those of `book` appended, and marked as held."""
         roles, features = self.roles, self.policies.features
-        frame = named_as(book.X, roles.columns)
+        frame = book._with_premium(named_as(book.X, roles.columns), roles.offset_columns)
         inputs = FitInputs.of(book, None, None, None, self.target)
         outcomes = inputs.outcomes(frame, roles)
         if not outcomes.count.any() or (self.amount is not None and outcomes.amount is None):

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import check_choice, check_number
+from fs_keras.models.core._base import fitted
 from fs_keras.models.core._catalogue import estimator
+from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
@@ -19,6 +21,7 @@ from fs_keras.models.fused._lookup_tables import FusedTables
 from fs_keras.models.fused._penalty_search import FusedTraining
 from fs_keras.models.neural._neural import NeuralModel, part_penalty
 from fs_keras.models.pricing._borrowed import Borrowed
+from fs_keras.models.pricing._map import without_map
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._value_functions import value_function_of
 from fs_keras.portfolio._frames import require_columns
@@ -27,7 +30,7 @@ from fs_keras.portfolio._schema import Feature
 
 @estimator("fused")
 @dataclass(kw_only=True, eq=False, repr=False)
-class FusedNet(NeuralModel):
+class FusedNet(NeuralModel, CurrentAndMap):
     """Small networks on ramp-encoded features, pruned by a fused penalty. Our recommended model.
 
     The first layer is a `fs_keras.nn.RampEncoding`, so the network can follow sharp steps in
@@ -101,6 +104,8 @@ class FusedNet(NeuralModel):
         check_choice("part", part := part or next(iter(self._parts)), self._parts)
         names = [feature.name for feature in self._features]
         require_columns([feature], names, "the model")
+        if feature in (fitted(self).roles.coordinates or ()):
+            raise ValueError(f"'{feature}' is a coordinate. Draw the map with plots.territory.")
         return self._predictors[part].relativities[names.index(feature)].copy()
 
     def _check_parameters(self) -> None:
@@ -139,6 +144,7 @@ class FusedNet(NeuralModel):
 
 
 def _axes_in(predictor: Predictor) -> list[Axis]:
+    predictor = without_map(predictor)
     inner = predictor.predictors if isinstance(predictor, Borrowed) else [predictor]
     return [axis for tables in inner for axis in getattr(tables, "axes", ())]
 

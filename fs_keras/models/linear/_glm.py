@@ -10,8 +10,8 @@ from scipy import special
 
 from fs_keras._common import check_number
 from fs_keras._progress import progress
-from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
+from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
 from fs_keras.models.fitting._rows import Prior, Rows
@@ -22,7 +22,7 @@ from fs_keras.models.pricing._part import Part
 @estimator("dglm", dependent=True)
 @estimator("glm")
 @dataclass(kw_only=True, eq=False, repr=False)
-class GLM(FrequencySeverityModel):
+class GLM(CurrentAndMap):
     """log λ = log exposure + x'α and log μ = x'β + γN, by maximum likelihood.
 
     `dependent=True` is the model of Garrido, Genest and Schulz (2016). Where no estimate exists,

@@ -8,14 +8,13 @@ from sklearn.base import clone
 
 from fs_keras._common import Array, generator
 from fs_keras.models.core._base import FrequencySeverityModel
-from fs_keras.models.core._pipeline import Shared, families_of, training_data
+from fs_keras.models.core._pipeline import Shared, around, families_of, fit_maps, training_data
+from fs_keras.models.fitting._relative_claims import CAPPED_SHARE
 from fs_keras.models.fitting._rows import Prior
 from fs_keras.models.fitting._training_data import FitInputs
 from fs_keras.models.pricing._roles import by_component
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import column_names
-
-_CAPPED_SHARE = 0.01
 
 
 def fit_all_claims(estimator: FrequencySeverityModel, book: Portfolio, keeps_fixed: bool) -> Shared:
@@ -30,12 +29,12 @@ def fit_all_claims(estimator: FrequencySeverityModel, book: Portfolio, keeps_fix
     if "amount" in y:
         y["amount"] = sum(p.amount / p.amount.sum() * _claims(p).sum() for p in perils.values())
         cap = float(
-            np.quantile(y.amount[y.amount > 0] / _claims(y)[y.amount > 0], 1 - _CAPPED_SHARE)
+            np.quantile(y.amount[y.amount > 0] / _claims(y)[y.amount > 0], 1 - CAPPED_SHARE)
         )
     model = clone(estimator).set_params(
         dependent=False, trials=None, tail=None, limit=None, large_loss=cap
     )
-    X = book.X.drop(columns=list(set((book.covered or {}).values())))
+    X = book.X.drop(columns=book._cover_flags)
     if not keeps_fixed:
         X = X.assign(
             **dict.fromkeys(column_names([*by_component(model.fixed).values()], list(X)), 1.0)
@@ -52,10 +51,14 @@ def fit_all_claims(estimator: FrequencySeverityModel, book: Portfolio, keeps_fix
         n: r if r.is_severity else replace(r, offset=r.offset + covers)
         for n, r in data.rows.items()
     }
-    families = families_of(model, data)
+    families, data = families_of(model, data), replace(data, rows=rows)
+    maps = fit_maps(model, data, families, {})
+    rows = around(rows, maps)
+    if data.roles.postcode is not None:
+        rows = {name: part.around(np.zeros(len(part)), 1) for name, part in rows.items()}
     parts = model._fit_components(rows, families, generator(model.random_state))
     priors = {name: Prior(parts[name], rows[name]) for name in rows}
-    return Shared(data.policies.features, priors, families.power)
+    return Shared(data.policies.features, priors, families.power, maps)
 
 
 def _claims(y: pd.DataFrame) -> Array:

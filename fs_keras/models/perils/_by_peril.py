@@ -23,10 +23,11 @@ from fs_keras.models.core._pipeline import Shared
 from fs_keras.models.core._pricing_model import PricingModel
 from fs_keras.models.fitting._baseline import ActualAndExpected, Baseline, Source
 from fs_keras.models.perils._all_claims import fit_all_claims
+from fs_keras.models.perils._current import at_one_loss_ratio, check_bound, current_of
 from fs_keras.models.perils._sum import PerilSum
 from fs_keras.models.saving._verification import require
 from fs_keras.portfolio import Portfolio
-from fs_keras.portfolio._frames import Table, column_names
+from fs_keras.portfolio._frames import Table, as_frame, column_names
 from fs_keras.portfolio._outcomes import check_exposure, outcome_frame
 from fs_keras.portfolio._perils import by_peril
 
@@ -42,6 +43,9 @@ class ByPeril(PricingModel):
     its frequency, and of its severity, is w·A(x) + Dₖ(x). A is the same estimator's fit to all
     claims, and w is 1 unless the peril's claims show otherwise. The changes Dₖ are fitted only
     where they depart from w·A beyond noise. Every peril keeps its own level.
+
+    A peril whose estimator has `current` rates starts from those instead. With `max_change` on
+    every peril, they keep today's shares of the premium, so that the bound holds for their sum.
 
     Args:
         estimator: An estimator or its name on the command line, or a dict with one for each peril.
@@ -82,11 +86,18 @@ class ByPeril(PricingModel):
         book = self._portfolio(X, y, exposure, groups)
         templates, rng = self._by_peril(list(book.perils or ())), generator(self.random_state)
         is_common = len({str(template.fixed) for template in templates.values()}) == 1
-        shared: dict[int, Shared | None] = {}
-        models: dict[str, FrequencySeverityModel | None] = dict.fromkeys(templates)
+        unfitted = {peril: clone(template) for peril, template in templates.items()}
+        for peril, model in unfitted.items():
+            if (current := current_of(model, peril, list(templates))) is not getattr(
+                model, "current", None
+            ):
+                model.set_params(current=current)
+        is_bounded, books = check_bound(unfitted), {}
+        shared: dict[int, Shared] = {}
+        models: dict[str, Any] = dict.fromkeys(templates)
         with warning_once(), progress("Fitting the perils", len(templates)) as advance:
-            for peril, template in templates.items():
-                model, holders = clone(template), book.peril(peril)
+            for peril, model in unfitted.items():
+                holders, key = _holders(book, peril, model), id(templates[peril])
                 if model.random_state is None:
                     model.random_state = draw_seed(rng)
                 if not holders.y.iloc[:, -1].any():
@@ -94,20 +105,21 @@ class ByPeril(PricingModel):
                         f"The peril '{peril}' has no claims to fit, and is priced at 0.", FitWarning
                     )
                     continue
-                if id(template) not in shared:
+                is_new = getattr(model, "current", None) is None
+                if key not in shared and is_new and self.borrow and len(templates) > 1:
                     with _about("In the model of all claims"):
-                        borrows = self.borrow and len(templates) > 1
-                        shared[id(template)] = (
-                            fit_all_claims(model, book, is_common) if borrows else None
-                        )
+                        shared[key] = fit_all_claims(model, book, is_common)
+                start = replace(shared[key] if is_new and key in shared else Shared(), peril=peril)
                 with _about(f"In the peril '{peril}'"):
-                    model._fit_and_store(holders, None, None, None, None, shared[id(template)])
-                models[peril] = model
+                    model._fit_and_store(holders, None, None, None, None, start)
+                models[peril], books[peril] = model, holders
                 advance()
-        if not any(models.values()):
+        if not books:
             raise ValueError(
                 f"There is nothing to fit: none of the {len(book):,} rows has a claim."
             )
+        if is_bounded:
+            models |= at_one_loss_ratio({peril: models[peril] for peril in books}, books)
         self._store(models, dict(book.covered or {}), list(book.X), Source.of(book))
         self._baseline: Baseline | None = _baseline(self._priced(), book)
         return self
@@ -146,7 +158,7 @@ class ByPeril(PricingModel):
             if not hasattr(model, "rebalance"):
                 raise ValueError(f"Only tariffs can be rebalanced, and '{peril}' has none.")
             with _about(f"In the peril '{peril}'"):
-                tariffs[peril] = copy(model).rebalance(book.peril(peril))
+                tariffs[peril] = copy(model).rebalance(_holders(book, peril, model))
         self._perils |= tariffs
         self._baseline = _baseline(self._priced(), book)
         return self
@@ -230,7 +242,11 @@ class ByPeril(PricingModel):
             perils = by_peril(y)
             target = next(iter(self._by_peril(list(perils)).values())).target
             target = target if outcome_frame(next(iter(perils.values()))).shape[1] == 1 else None
-            X = Portfolio(X, None, exposure, perils=perils, covered=self.covered, target=target)
+            given: dict[str, Any] = {
+                "covered": self.covered,
+                "current": self._price_columns(X, list(perils)),
+            }
+            X = Portfolio(X, None, exposure, perils=perils, target=target, **given)
             y = exposure = None
         if y is not None or exposure is not None:
             raise ValueError("A Portfolio has its own outcomes and exposure. Pass it alone.")
@@ -243,7 +259,23 @@ class ByPeril(PricingModel):
         column = next(iter(self._by_peril(list(X.perils)).values())).exposure_column
         if column is not None and X._stated_exposure is None:
             X = replace(X, exposure=X.X[column_names([column], list(X.X))[0]])
-        return replace(X, covered=covered, group=X.group if groups is None else groups)
+        current = list(dict.fromkeys([*X.current, *self._price_columns(X.X, list(X.perils))]))
+        group = X.group if groups is None else groups
+        return replace(X, covered=covered, current=current, group=group)
+
+    def _price_columns(self, X: Table, perils: list[str]) -> list[str]:
+        """One peril's current prices are no feature of the others."""
+        named = [current_of(model, p, perils) for p, model in self._by_peril(perils).items()]
+        columns = list(as_frame(X))
+        return column_names([n for n in named if isinstance(n, int) or n in columns], columns)
+
+
+def _holders(book: Portfolio, peril: str, model: FrequencySeverityModel) -> Portfolio:
+    """Return a peril's portfolio, with the premium if its model may start from that."""
+    holders = book.peril(peril)
+    if book.premium is None or getattr(model, "current", None) is None:
+        return holders
+    return replace(holders, premium=book.premium[book._holds(peril)])
 
 
 @contextmanager
@@ -264,5 +296,6 @@ def _baseline(fit: PerilSum, book: Portfolio) -> Baseline:
     book = book.take(book._is_at_risk)
     with deferred_warnings():  # the perils' own fits have given them
         seen = ActualAndExpected.of_book(fit.pricing, fit.expected_logs(book), book)
-    codes = np.reshape([f.encode(book.X[f.name]) for f in fit.features], (-1, len(book))).T
+        frame = fit.frame(book)
+    codes = np.reshape([f.encode(frame[f.name]) for f in fit.features], (-1, len(book))).T
     return Baseline.of(seen, fit.features, codes)

@@ -75,6 +75,7 @@ class PerilSum(Priced):
                 levels = list(dict.fromkeys([*first.levels, *feature.levels]))
                 found[feature.name] = replace(first, levels=levels)
         covers = {name: Factor(name, ["False", "True"]) for name in self.covers.values()}
+        covers = {name: cover for name, cover in covers.items() if name not in self.current_columns}
         return [*(found | covers).values()]
 
     @property

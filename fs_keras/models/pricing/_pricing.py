@@ -73,9 +73,10 @@ class Pricing:
         """Refuse a measure that the components cannot give."""
         if measure not in self.measures:
             unknown = "costs" if self.measures == ["count"] else f"the {measure}"
+            unless = ", and without `target` or `current` prices" * (self.measures == ["cost"])
             raise ValueError(
                 f"This model was fitted {LAYOUTS[tuple(self.components)]}, so it knows nothing of "
-                f"{unknown}. Fit it with both the number of claims and their total amount."
+                f"{unknown}. Fit it with both the number of claims and their total amount{unless}."
             )
 
     def log_means(self, codes: Array, measure: str | None = None) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from fs_keras.distributions._pareto_tail import ParetoTail
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
 from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.portfolio._bands import FeatureBands
-from fs_keras.portfolio._schema import Factor, Numeric
+from fs_keras.portfolio._schema import Coordinate, Factor, Numeric
 
 Class = TypeVar("Class", bound=type)
 
@@ -32,5 +32,5 @@ def enter(cls: Class, table: dict[str, type]) -> Class:
 # These come from folders that know nothing of model files.
 for _kind in (*COUNT_FAMILIES.values(), *SEVERITY_FAMILIES.values(), Factor, Numeric):
     record(_kind)
-for _kind in (ParetoTail, Tweedie, FeatureBands, Reading):
+for _kind in (ParetoTail, Tweedie, FeatureBands, Reading, Coordinate):
     record(_kind)

@@ -1,4 +1,4 @@
-"""Columns of X that are no ordinary feature: the exposure, fixed relativities and controls."""
+"""Columns of X that are no ordinary feature: the exposure, offsets, controls and coordinates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -15,8 +15,10 @@ from fs_keras.models.pricing._graphs import Graph, Tensor, graph_of
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import Solvable, ValueFunction, value_function_of
+from fs_keras.models.pricing._zoning import Zoning
 from fs_keras.portfolio._frames import Column, column_names, require_columns
 from fs_keras.portfolio._outcomes import check_exposure
+from fs_keras.portfolio._premiums import ANNUAL
 from fs_keras.portfolio._schema import UNSEEN, Factor, Feature, Numeric, finite_floats
 
 Fixed = Column | Mapping[str, Column] | None
@@ -31,12 +33,19 @@ class Roles:
         columns: All of them, in order.
         fixed: Each component's column of known relativities. One name alone is frequency's.
         controls: Each control's value in every price, as a number or a level's code.
+        current: The column of today's annual prices, which is among `fixed` too.
+        coordinates: The two columns of a map. Without `zoning`, they are the last features.
+        postcode, zoning: The column that a tariff's zones are made of, and those zones.
     """
 
     columns: list[str]
     exposure: str | None = None
     fixed: dict[str, str] | str | None = None
     controls: dict[str, float] = field(default_factory=dict)
+    current: str | None = None
+    coordinates: list[str] | None = None
+    postcode: str | None = None
+    zoning: Zoning | None = None
 
     @classmethod
     def find(cls, columns: list[str], exposure: Column | None, fixed: Fixed) -> "Roles":
@@ -60,7 +69,16 @@ class Roles:
     @property
     def feature_names(self) -> list[str]:
         """The columns that are fitted."""
-        return [name for name in self.columns if name not in (self.exposure, *self.offset_columns)]
+        place = filter(None, [self.postcode, *(self.coordinates or ())])
+        last = [self.zoning.factor.name] if self.zoning else [*place]
+        taken = (self.exposure, *self.offset_columns, *last, *(self.coordinates or ()))
+        return [*(name for name in self.columns if name not in taken), *last]
+
+    def located(self, frame: pd.DataFrame, unknown: str) -> pd.DataFrame:
+        """Return a frame in which a tariff's zones can be read."""
+        if self.zoning is None:
+            return frame
+        return self.zoning.with_known_postcodes(self.zoning.with_zones(frame, unknown), unknown)
 
     def exposure_in(self, frame: pd.DataFrame, given: ArrayLike | None) -> ArrayLike | None:
         """Return the training exposure, from its column or as it was given."""
@@ -77,12 +95,24 @@ class Roles:
 
     def offsets_in(self, frame: pd.DataFrame) -> dict[str, Array]:
         """Return the log of each component's known relativities, which must be positive."""
+        if (current := self.current) is not None and current not in frame:
+            source = current.removeprefix(ANNUAL)
+            raise ValueError(
+                f"The model starts from today's annual prices, but `X` has no column '{current}'. "
+                f"Add it{f', as {source!r} over the exposure' * (source != current)}."
+            )
         require_columns(self.offset_columns, frame.columns, "X")
+        if current is not None and pd.api.types.is_bool_dtype(frame[current]):
+            raise ValueError(
+                f"Column '{current}' holds True and False, and no prices. If it marks a cover too, "
+                "name it as `current` when you read or make the portfolio."
+            )
         relativities = {part: finite_floats(frame[name]) for part, name in self.offsets.items()}
         for part, values in relativities.items():
             if (bad := ~(values > 0)).any():
                 raise ValueError(
-                    f"Column '{self.offsets[part]}' must hold a positive relativity, but is blank, "
+                    f"Column '{self.offsets[part]}' must hold a positive "
+                    f"{'price' if current else 'relativity'}, but is blank, "
                     f"0 or negative in {describe_rows(bad, frame.index)}."
                 )
         return {part: np.log(values) for part, values in relativities.items()}
@@ -94,7 +124,7 @@ class Roles:
         by_name, held = {feature.name: feature for feature in features}, {}
         for column, value in controls.items():
             (name,) = column_names([column], self.columns)
-            if name not in by_name:
+            if name not in by_name or name in (self.coordinates or ()):
                 raise ValueError(f"Column '{name}' has another role, and cannot be a control too.")
             held[name] = _held_value(by_name[name], value, is_flat)
         return replace(self, controls=held)

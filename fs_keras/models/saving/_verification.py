@@ -8,6 +8,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from fs_keras.models.pricing._borrowed import Borrowed
+from fs_keras.models.pricing._map import Mapped
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.portfolio._schema import Factor, Feature, level_counts
 
@@ -57,6 +58,9 @@ def verify_part(part: Part, features: list[Feature]) -> None:
 def verify_predictor(predictor: Predictor, features: list[Feature]) -> None:
     """Refuse anything but a sound predictor."""
     require(hasattr(predictor, "log_mean"), "a part has no predictor")
+    if isinstance(predictor, Mapped):
+        require(predictor.map.is_sound and len(features) >= 2, "its map is unsound")
+        verify_predictor(predictor.inner, features[:-2])
     if isinstance(predictor, Verifiable):
         predictor.verify(features)
     for inner in predictor.predictors if isinstance(predictor, Borrowed) else ():

@@ -17,6 +17,7 @@ from fs_keras.portfolio._values import MISSING_LEVEL
 
 UNSEEN_LEVEL = "(unseen)"
 FIGURES = ["relativity", "low", "high", "exposure", "claims", "actual_over_expected"]
+REVISION_FIGURES = ["current", "indicated", "credibility"]
 
 
 def with_experience(part: Part[Tables], policies: Rows, rows: Rows) -> Part[Tables]:
@@ -101,4 +102,12 @@ def as_frame(table: RatingTable, features: list[Feature]) -> pd.DataFrame:
     labels = [[label for label, _ in axis] for axis in lines]
     index = pd.MultiIndex.from_product(labels, names=[feature.name for feature in used])
     figures = np.vstack([relativity, relativity / margin, relativity * margin, experience[:3]])
-    return pd.DataFrame(figures.T, index if len(used) == 2 else index.get_level_values(0), FIGURES)
+    frame = pd.DataFrame(figures.T, index if len(used) == 2 else index.get_level_values(0), FIGURES)
+    if table.current is None or table.indicated is None:
+        return frame
+    current, indicated = table.current[at], table.indicated[at]
+    with np.errstate(all="ignore"):
+        share = np.where(relativity == current, 0, (relativity - current) / (indicated - current))
+    for place, column in enumerate((current, indicated, np.clip(share, 0, 1))):
+        frame.insert(1 + place, REVISION_FIGURES[place], column)
+    return frame

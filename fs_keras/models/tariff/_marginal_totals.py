@@ -35,6 +35,19 @@ class Sample:
     start: Array
     target: Array
 
+    def take(self, rows: Array) -> "Sample":
+        totals = (values[rows] for values in (self.weight, self.start, self.target))
+        return Sample(self.candidates, [codes[rows] for codes in self.codes], *totals)
+
+    def logs(self, grids: "dict[Columns, Grid]") -> Array:
+        """Return each row's log relativity under these tables."""
+        used = (grid for grid in grids.values() if grid.log.size > 1)
+        logs = (
+            g.log[tuple(b[self.codes[j]] for j, b in zip(g.columns, g.bands, strict=True))]
+            for g in used
+        )
+        return sum(logs, np.zeros(len(self.weight)))
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:

@@ -18,21 +18,24 @@ def finish(
     """Move main effects to the one-way tables, set each most exposed cell to 1, and round."""
     fixed = {(bands.column,): bands.edges for bands in candidates if bands.is_fixed}
     stated = [columns for columns, edges in fixed.items() if edges is not None and len(edges)]
-    grids = {
-        columns: Grid(columns, grid.bands, grid.log.copy())
-        for columns, grid in grids.items()
-        if grid.log.size > 1 or columns in stated
-    }
-    for pair in (key for key in grids if len(key) == 2):
-        _purify(grids, pair, volumes[pair])
+    grids = {key: grid for key, grid in grids.items() if grid.log.size > 1 or key in stated}
+    grids = purified(grids, volumes)
     for columns, grid in grids.items():
         base = grid.log.flat[volumes[columns].argmax()]
-        grid.log[...] = np.log(_rounded(np.exp(grid.log - base), decimals))
+        grid.log[...] = np.log(round_to(np.exp(grid.log - base), decimals))
     for bands in candidates:
         if bands.sign and (bands.column,) in grids:
             _restore_order(grids, bands, int(volumes[(bands.column,)].argmax()), decimals)
     order = sorted(grids, key=lambda columns: (len(columns), columns))
     return [_table(grids[columns], volumes[columns], candidates, decimals) for columns in order]
+
+
+def purified(grids: dict[Columns, Grid], volumes: dict[Columns, Array]) -> dict[Columns, Grid]:
+    """Return copies that give the same prices, with all main effects in the one-way tables."""
+    grids = {key: Grid(key, grid.bands, grid.log.copy()) for key, grid in grids.items()}
+    for pair in (key for key in grids if len(key) == 2):
+        _purify(grids, pair, volumes[pair])
+    return grids
 
 
 def _purify(grids: dict[Columns, Grid], columns: Columns, volume: Array) -> None:
@@ -67,7 +70,7 @@ def _restore_order(
             log[outer] = np.log(bound)
 
 
-def _rounded(relativities: Array, decimals: int | None) -> Array:
+def round_to(relativities: Array, decimals: int | None) -> Array:
     if decimals is None:
         return relativities
     return np.maximum(relativities.round(decimals), 10.0**-decimals)
@@ -76,7 +79,7 @@ def _rounded(relativities: Array, decimals: int | None) -> Array:
 def _table(
     grid: Grid, volume: Array, candidates: list[CandidateBands], decimals: int | None
 ) -> RatingTable:
-    relativities, bandings = _rounded(np.exp(grid.log), decimals), []
+    relativities, bandings = round_to(np.exp(grid.log), decimals), []
     for axis, bands in enumerate(candidates[j] for j in grid.columns):
         rows, old = pd.factorize(grid.bands[axis][bands.of_slot])
         relativities = np.take(relativities, old, axis)

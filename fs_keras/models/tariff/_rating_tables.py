@@ -25,7 +25,7 @@ class Banding:
 
     Attributes:
         edges: Where each of a number's bands but the first begins. None for a factor.
-        rows: Each slot's row. Rows are numbered in order of their first slot.
+        rows: Each slot's row. That of an unseen level is the last.
     """
 
     column: int
@@ -59,11 +59,15 @@ class RatingTable:
     Attributes:
         experience: Exposure, claims, actual over expected, and the relativity's standard error on
             the log scale, for each line. Format 2 had them for each cell.
+        current, indicated: In a revision, each cell's relativity before it, and the one that the
+            cell's own claims would give.
     """
 
     bandings: list[Banding]
     relativities: Array
     experience: Array | None = None
+    current: Array | None = None
+    indicated: Array | None = None
 
     @property
     def cells(self) -> int:
@@ -81,11 +85,23 @@ class Tables:
     """The product of rating tables.
 
     Attributes:
-        curve: The share of the teacher's gain that was kept, by the number of cells.
+        curve: The share of the teacher's gain that was kept, by the number of cells. In a
+            revision, the validated gain by the mean change of price.
+        current_rate, neutral_rate: In a revision, the base rate before it, and the one that keeps
+            the training policies' total price.
     """
 
     tables: list[RatingTable]
     curve: pd.DataFrame = field(default_factory=pd.DataFrame)
+    current_rate: float | None = None
+    neutral_rate: float | None = None
+
+    @property
+    def before(self) -> "Tables":
+        """The tables that a revision started from."""
+        return Tables(
+            [RatingTable(t.bandings, t.current) for t in self.tables if t.current is not None]
+        )
 
     def log_mean(self, codes: Array) -> Array:
         total = np.zeros(len(codes))
@@ -157,6 +173,11 @@ class Tables:
                     and banding.rows.min() == 0,
                     "a table's bands do not match its features",
                 )
-            is_whole = table.relativities.shape == tuple(banding.size for banding in table.bandings)
+            shapes = {
+                v.shape
+                for v in (table.relativities, table.current, table.indicated)
+                if v is not None
+            }
+            is_whole = shapes == {tuple(banding.size for banding in table.bandings)}
             is_positive = np.all(table.relativities > 0)
             require(is_whole and is_positive, "a table's relativities are unsound")

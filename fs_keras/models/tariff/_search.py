@@ -23,7 +23,7 @@ AUTO_MOST_CELLS = 600
 # "auto" may lose this share of the teacher's gain, or one unit of deviance, which no data can see.
 _SHARE_LOST, _LEAST_LOSS = 0.01, 1.0
 # Nor does it buy cells that gain less deviance than this, which only trace the teacher's wiggles.
-_PRICE_OF_A_CELL = 0.02
+PRICE_OF_A_CELL = 0.02
 # A table sits out the round when a constraint has undone this many splits in a row.
 _MOST_FAILURES = 10
 _MOST_PAIRED_FEATURES, _MOST_PAIR_CANDIDATES = 12, 100_000
@@ -201,7 +201,7 @@ def search(
 
     `noise` is what one unit of deviance in the real claims is on the sample's scale.
     """
-    working = WorkingTables(sample, _starting_grids(sample.candidates))
+    working = WorkingTables(sample, starting_grids(sample.candidates))
     gain, splitter = working.deviance(), Splitter(working, floor)
     tolerated = max(_SHARE_LOST * gain, _LEAST_LOSS * noise)
     working.sweep(3)
@@ -222,7 +222,7 @@ def search(
     kept = [1 - stage.loss / gain if gain > 1e-9 * noise else 1.0 for stage in stages]
     curve = pd.DataFrame({"gain_kept": kept}, pd.Index([s.cells for s in stages], name="cells"))
     lowest = min(stage.loss for stage in stages)
-    thrifty = min(stages, key=lambda stage: stage.loss + _PRICE_OF_A_CELL * noise * stage.cells)
+    thrifty = min(stages, key=lambda stage: stage.loss + PRICE_OF_A_CELL * noise * stage.cells)
     wanted = lowest if cells is not None else max(tolerated, lowest + tolerated / 20, thrifty.loss)
     return next(stage.grids for stage in stages if stage.loss <= wanted), curve
 
@@ -240,7 +240,7 @@ class _Stage(NamedTuple):
 def _grow(splitter: Splitter, rules: PairRules, most: int, enough: float) -> Iterator[_Stage]:
     """Split in rounds, each of which weighs every table anew."""
     working, start = splitter.working, -1
-    candidates = [*_starting_grids(working.sample.candidates), *_pairs(splitter, rules)]
+    candidates = [*starting_grids(working.sample.candidates), *pairs_to_weigh(splitter, rules)]
     while working.cells > start:
         start = refitted = working.cells
         merits = dict.fromkeys(candidates, math.inf)
@@ -296,7 +296,7 @@ def _apply(working: WorkingTables, split: Split) -> None:
     working.refit(split.columns)
 
 
-def _pairs(splitter: Splitter, rules: PairRules) -> list[Columns]:
+def pairs_to_weigh(splitter: Splitter, rules: PairRules) -> list[Columns]:
     """Return the pairs to weigh. Of many features, only the strongest are paired."""
     candidates, allowed = splitter.working.sample.candidates, rules.allowed
     if allowed is None:
@@ -322,7 +322,7 @@ def too_many_cells(needed: int, cells: object) -> ValueError:
     )
 
 
-def _starting_grids(candidates: list[CandidateBands]) -> dict[Columns, Grid]:
+def starting_grids(candidates: list[CandidateBands]) -> dict[Columns, Grid]:
     """Return a one-way grid for each feature: of one cell, unless the user fixed its bands."""
     bands = [np.arange(candidate.size) * candidate.is_fixed for candidate in candidates]
     return {(j,): Grid((j,), (band,), np.zeros(band.max() + 1)) for j, band in enumerate(bands)}

@@ -1,60 +1,55 @@
 """The tariff."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
-from sklearn.frozen import FrozenEstimator
 
-from fs_keras._common import Array, check_dict, check_number
-from fs_keras._progress import progress
+from fs_keras._common import Array
 from fs_keras._warnings import SettingWarning, warn
-from fs_keras.models.core._base import FrequencySeverityModel, fitted
-from fs_keras.models.core._catalogue import estimator, make_model
+from fs_keras.models.core._base import fitted
+from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._fitted import Policies
 from fs_keras.models.core._pipeline import experience_of
-from fs_keras.models.core._settings import DATA_SETTINGS, PRICE_SETTINGS
 from fs_keras.models.fitting._balancing import Balancer
 from fs_keras.models.fitting._baseline import Baseline
 from fs_keras.models.fitting._families import Families
-from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
 from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.models.fitting._training_data import FitInputs, TrainingData
-from fs_keras.models.pricing._part import Part
-from fs_keras.models.pricing._registry import ESTIMATORS
-from fs_keras.models.pricing._roles import Roles, by_component
-from fs_keras.models.tariff._banded_glm import fit_banded_glm
-from fs_keras.models.tariff._candidate_bands import (
-    MOST_EDGES,
-    Bands,
-    CandidateBands,
-    candidate_bands,
-)
+from fs_keras.models.pricing._map import Map
+from fs_keras.models.pricing._part import Part, Predictor
+from fs_keras.models.pricing._zoning import Zoning, as_numbers
 from fs_keras.models.tariff._cell_statistics import as_frame, table_name, with_experience
-from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
-from fs_keras.models.tariff._normalisation import finish
-from fs_keras.models.tariff._rating_tables import Tables
-from fs_keras.models.tariff._search import PairRules, search, too_many_cells
-from fs_keras.models.tariff._teaching import TeacherTargets, teacher_targets
-from fs_keras.portfolio._frames import Column, Table, column_names
+from fs_keras.models.tariff._from_current import against_current, finish_revision, fit_changes
+from fs_keras.models.tariff._from_scratch import fit_from_scratch
+from fs_keras.models.tariff._tariff_settings import TariffSettings
+from fs_keras.models.tariff._zones import ZONE_COLUMN, with_postcodes, with_zones
+from fs_keras.portfolio._frames import Table
+from fs_keras.portfolio._frames import as_frame as to_frame
+from fs_keras.portfolio._values import MISSING_LEVEL
 
-Pairs = Sequence[Sequence[Column]]
-_CLASSICAL_EDGES = 9
-_FEWEST_CLAIMS_IN_A_CELL = 3
+_CHANGES = ["current", "indicated", "relativity", "credibility", "exposure", "claims"]
+
+
+class NoZones(ValueError, AttributeError):
+    """It is an AttributeError too, so that `hasattr` works on `zones_`."""
 
 
 @estimator("tariff")
 @dataclass(kw_only=True, eq=False, repr=False)
-class Tariff(FrequencySeverityModel):
+class Tariff(TariffSettings):
     """Rating tables: a base rate times one-way and two-way relativities, for each part.
 
     The tables are fitted to a teacher's expected claims and not to the claims themselves, whose
     noise the teacher has removed. They grow by the split that gains most deviance for each cell.
+    A two-way table, or a reversal within a table, stays only if the claims support it.
+
+    With `current` rates there is no teacher. The log changes δ minimise the deviance + λ·Σ|δ|, with
+    λ chosen on validation folds, so a relativity that the claims do not contradict stays as it is.
 
     Args:
         teacher: Any estimator, or its name on the command line. It is fitted afresh, unless it is a
@@ -73,6 +68,15 @@ class Tariff(FrequencySeverityModel):
         min_share: The least share of the exposure, or in severity of the claims, in a cell that the
             search makes. A cell also needs the exposure of three claims.
         decimals: Relativities are rounded to this many places. None leaves them as fitted.
+        current: Today's rates. A fitted tariff keeps its tables and bands, with new ones only where
+            the claims call for them. A column of annual prices, or the name of a Portfolio's
+            premium, gets tables of adjustments to the cost, which multiply it. Inside a `ByPeril`,
+            give a dict by peril, or a fitted `ByPeril` of tariffs.
+        max_change: The most that any policy's price may move from `current` at the same total,
+            such as 0.1.
+        zones: The number of zones that the map of `coordinates` is cut into.
+        postcode: The column whose levels the zones are made of. Without it, the tariff makes a
+            column "map_zone" from each policy's position.
 
     >>> X, count = {"age": [20, 30, 40, 50] * 100}, [1, 1, 1, 1, 1, 0, 0, 0] * 50
     >>> tariff = Tariff(teacher=None, bands={"age": [25]}).fit(X, count)
@@ -84,19 +88,6 @@ class Tariff(FrequencySeverityModel):
     Name: relativity, dtype: float64
     """
 
-    teacher: BaseEstimator | str | None = "fused"
-    cells: int | str = "auto"
-    bands: Mapping[Column, Bands] | None = None
-    pairs: int | Pairs = 16
-    require_pairs: Pairs = ()
-    forbid_pairs: Pairs = ()
-    monotone: Monotone = None
-    min_share: float = 0.001
-    decimals: int | None = 4
-
-    _can_be_base: ClassVar[bool] = False
-    _fits_amounts_alone: ClassVar[bool] = True
-
     @property
     def tables_(self) -> dict[str, dict[str, pd.DataFrame]]:
         """For each part, its tables by name, with a line for each cell.
@@ -105,13 +96,88 @@ class Tariff(FrequencySeverityModel):
         volume of claims gives, allowing for overdispersion and clustered by any groups. That holds
         the other tables fixed. It leaves out their noise, the choice of the bands, and what the
         teacher's smoothing changes.
+
+        A revision adds `current`, `indicated` and `credibility`, and `relativity` is the proposed
+        one. The indicated relativity balances the cell's own capped claims, with the other tables
+        as proposed. The credibility is (relativity − current) / (indicated − current), from 0 to 1.
         """
-        return {
+        found = {
             name: {
                 table_name(t, self._features): as_frame(t, self._features) for t in predictor.tables
             }
             for name, predictor in self._predictors.items()
         }
+        zoning = fitted(self).roles.zoning
+        for tables in found.values() if zoning and zoning.has_postcodes else ():
+            lines = tables[zoning.factor.name]
+            zones = [f"zone {k + 1}" for k in range(len(zoning.edges) + 1)]
+            lines.index = pd.Index([*zones, *lines.index[len(zones) :]], name=lines.index.name)
+        return found
+
+    @property
+    def changes_(self) -> pd.DataFrame:
+        """The lines of `tables_` that a revision has changed, by part, table and cell."""
+        lines = [
+            (part, name, " × ".join(np.atleast_1d(cell)), *figures)
+            for part, tables in self.tables_.items()
+            for name, table in tables.items()
+            for cell, *figures in table.reindex(columns=_CHANGES)
+            .dropna(subset="current")
+            .itertuples()
+            if figures[0] != figures[2] and (figures[4] or MISSING_LEVEL not in cell)
+        ]
+        names = ["part", "table", "cell", *_CHANGES]
+        frame = pd.DataFrame(lines, columns=names).rename(columns={"relativity": "proposed"})
+        return frame.set_index(names[:3]).astype(float)
+
+    @property
+    def loss_ratio_(self) -> float | None:
+        """The training policies' expected claims over their `current` prices, or None without any.
+
+        Prices divided by this add up to today's total.
+        """
+        rates = [predictor.neutral_rate for predictor in self._predictors.values()]
+        return None if None in rates else math.prod(self.base_rates_.values()) / math.prod(rates)
+
+    @property
+    def zones_(self) -> pd.Series:
+        """The zone of each postcode. Zone 1 has the lowest cost."""
+        zoning = self._zoning(needs_postcodes=True)
+        postcodes = pd.Index(zoning.factor.levels, name=zoning.factor.name)
+        return pd.Series(zoning.zone + 1, postcodes, name="zone")
+
+    def assign_zones(self, places: Table) -> pd.Series:
+        """Return each row's zone: its postcode's if that is known, or else its position's.
+
+        Args:
+            places: A table with the two coordinates, and perhaps the postcode.
+        """
+        zoning, frame = self._zoning(), to_frame(places)
+        code = np.full(len(frame), -1)
+        if zoning.has_postcodes and zoning.factor.name in frame:
+            code = zoning.factor.encode(frame[zoning.factor.name])
+        zone = zoning.zone[code]
+        if (is_new := code < 0).any():
+            zone[is_new] = zoning.zones_at(frame[is_new], self.unknown)
+        return pd.Series(as_numbers(zone), frame.index, name="zone")
+
+    def add_postcodes(self, places: Table) -> Self:
+        """Enter new postcodes in the zones of their positions, so that the exports price them.
+
+        Args:
+            places: A table with the postcode and the two coordinates. Known postcodes stay put.
+        """
+        zoning, frame = self._zoning(needs_postcodes=True), to_frame(places)
+        vars(self).update(with_postcodes(fitted(self), zoning, frame))
+        return self
+
+    def _zoning(self, needs_postcodes: bool = False) -> Zoning:
+        zoning = fitted(self).roles.zoning
+        if zoning is None or (needs_postcodes and not zoning.has_postcodes):
+            raise NoZones(
+                "This tariff has no such zones. Fit it with `coordinates` and `postcode`."
+            )
+        return zoning
 
     @property
     def base_rates_(self) -> dict[str, float]:
@@ -131,7 +197,10 @@ class Tariff(FrequencySeverityModel):
 
     @property
     def curve_(self) -> dict[str, pd.DataFrame]:
-        """For each part, the share of the teacher's gain that is kept, by the number of cells."""
+        """For each part, the share of the teacher's gain that is kept, by the number of cells.
+
+        In a revision it is the gain in deviance on validation rows, by the mean change of price.
+        """
         return {name: predictor.curve for name, predictor in self._predictors.items()}
 
     def rebalance(
@@ -142,11 +211,17 @@ class Tariff(FrequencySeverityModel):
         The relativities stay, and each cell's experience becomes that of these policies. Each
         policy counts at its own value of a control, so prices at the held value have another total.
         """
+        return self._rebalanced(X, y, exposure)
+
+    def _rebalanced(
+        self, X: Policies, y: Table | None, exposure: ArrayLike | None, scale: float = 1.0
+    ) -> Self:
+        """Rebalance, and then multiply the prices by `scale`."""
         fit = fitted(self)
         inputs = FitInputs.of(X, y, exposure, None, fit.target)
         if inputs.target != fit.target:
             raise ValueError("To rebalance a tariff with frequency, the portfolio needs counts.")
-        frame, features = fit.frame(X), self._features
+        frame, features = fit.roles.located(fit.frame(X), self.unknown), self._features
         inputs = replace(inputs, exposure=fit.exposure(inputs.X, inputs.exposure))
         outcomes = inputs.outcomes(frame, replace(fit.roles, exposure=None))
         if "severity" in self._parts and outcomes.amount is None:
@@ -157,6 +232,7 @@ class Tariff(FrequencySeverityModel):
         balancer = Balancer(self._parts, data)
         for name in self._parts:
             balancer.balance(name)
+        balancer.scale(name, scale)
         self._components = {
             name: with_experience(part, data.policies, data.rows[name])
             for name, part in balancer.pricing.components.items()
@@ -164,172 +240,52 @@ class Tariff(FrequencySeverityModel):
         self._baseline = Baseline.of(experience_of(balancer), *data.inputs())
         return self
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
-        check_monotone(self.monotone, self.dependent)
-        check_number("min_share", self.min_share, "[0, 0.25]")
-        if self.cells != "auto":
-            check_number("cells", self.cells, "[0, inf)", whole=True)
-        if self.decimals is not None:
-            check_number("decimals", self.decimals, "[1, 15]", whole=True)
-        check_dict("bands", self.bands, "{'age': [25, 60]}")
-        teacher = self.teacher if self.__sklearn_is_fitted__() else self._teacher()
-        if isinstance(teacher, FrequencySeverityModel):
-            teacher._check_parameters()
-            for name in DATA_SETTINGS:
-                if getattr(teacher, name) not in (None, getattr(self, name)):
-                    raise ValueError(f"Set `{name}` on the Tariff, which passes it to its teacher.")
-        elif not isinstance(teacher, str | None) and not hasattr(teacher, "predict_count"):
-            raise ValueError(f"`teacher` must have `fit` and `predict_count`, but is {teacher!r}.")
-
-    def _saved_parameters(self) -> dict[str, object]:
-        """The tables need no teacher, so one that a model file cannot hold leaves only its name."""
-        is_plain = self.teacher is None or isinstance(self.teacher, str)
-        is_ours = type(self.teacher) in ESTIMATORS.values()
-        name = {} if is_plain or is_ours else {"teacher": type(self.teacher).__name__}
-        return super()._saved_parameters() | name
-
-    def _teacher(self) -> BaseEstimator | None:
-        return make_model(self.teacher) if isinstance(self.teacher, str) else self.teacher
-
-    def _categorical(self, columns: list[str]) -> list[str]:
-        teacher = self._inner_teacher()
-        theirs = [] if teacher is None else teacher._categorical(columns)
-        return [*super()._categorical(columns), *theirs]
-
-    def _inner_teacher(self) -> FrequencySeverityModel | None:
-        """Return the teacher, thawed if it is frozen, if it is one of our models."""
-        teacher = self._teacher()
-        teacher = teacher.estimator if isinstance(teacher, FrozenEstimator) else teacher
-        return teacher if isinstance(teacher, FrequencySeverityModel) else None
-
     def _fit_components(
         self, rows: dict[str, Rows], families: Families, rng: np.random.Generator
     ) -> dict[str, Part]:
-        teacher, first = self._teacher(), next(iter(rows.values()))
-        policies = first.without_prior()
-        rules, columns = self._pair_rules(policies), list(policies.source)
-        pairs = list(dict.fromkeys([*rules.required, *(rules.allowed or ())]))
-        self._warn_of_inner_settings(
-            self._inner_teacher(), "teacher", [*PRICE_SETTINGS, *DATA_SETTINGS[:-1]]
-        )
-        if teacher is None:
-            candidates = self._bands_without_teacher(policies, pairs)
-        else:
-            candidates = self._candidates(policies, MOST_EDGES)
-            held = dict.fromkeys(column_names(list(self.controls or ()), columns), 0.0)
-            roles = replace(
-                Roles.find(columns, None, by_component(self.fixed, first.part)), controls=held
+        if self.current is None:
+            return fit_from_scratch(self, rows, families, rng)
+        if self.teacher not in (None, TariffSettings.teacher):
+            warn(
+                "Changes to `current` rates come from the claims, so `teacher` has no effect.",
+                SettingWarning,
             )
-            targets = teacher_targets(teacher, rows, families, roles, rng)
-
-        def fit(rows: Rows) -> Part:
-            if teacher is None:
-                grids, curve = fit_banded_glm(rows, families, candidates, pairs), pd.DataFrame()
-                grids = grids if rows.prior is None else _plus_prior(grids, rows, candidates)
-            else:
-                with progress(f"Growing the {rows.part} tables"):
-                    grids, curve = self._learn(targets, rows, candidates, rules)
-            rows = policies if rows is first else rows.without_prior()
-            exposures = _exposures(grids, candidates, policies)
-            tables = Tables(finish(grids, exposures, candidates, self.decimals), curve)
-            part = replace(families.complete(rows, tables), shares=[None] * len(candidates))
-            return with_experience(part, policies, rows)
-
-        return {name: fit(part) for name, part in rows.items()}
+        return {name: fit_changes(self, rows[name], families, rng) for name in rows}
 
     def _with_prior(self, part: Part, prior: Prior) -> Part:
         return part  # its tables hold the prior already
 
-    def _candidates(self, policies: Rows, most_edges: int) -> list[CandidateBands]:
-        given = {policies.position(column): bands for column, bands in (self.bands or {}).items()}
-        signs, values = directions(self.monotone, policies), policies.codes.T
-        return [
-            candidate_bands(feature, j, values[j], given.get(j), signs.get(j, 0), most_edges)
-            for j, feature in enumerate(policies.features)
-        ]
+    def _starting_rows(self, rows: Rows, families: Families, rng: np.random.Generator) -> Rows:
+        return rows  # its lasso does the shrinking
 
-    def _bands_without_teacher(self, policies: Rows, pairs: list[Columns]) -> list[CandidateBands]:
-        """Give each number as many bands as `cells` leaves room for."""
-        if self.min_share != Tariff.min_share:
-            warn("`min_share` has no effect without a teacher. Use `bands`.", SettingWarning)
-        for most_edges in range(_CLASSICAL_EDGES, 1, -1):
-            found = self._candidates(policies, most_edges)
-            sizes = [bands.size for bands in found]
-            needed = sum(n for n in sizes if n > 1) + sum(sizes[a] * sizes[b] for a, b in pairs)
-            if isinstance(self.cells, str) or needed <= self.cells:
-                return found
-        raise too_many_cells(needed, self.cells)
+    def _against_current(self, rows: Rows) -> Rows:
+        return against_current(self, rows)
 
-    def _pair_rules(self, rows: Rows) -> PairRules:
-        def positions(name: str, pairs: Pairs) -> list[Columns]:
-            for pair in pairs:
-                if isinstance(pair, str | int) or len(set(pair)) != 2:
-                    raise ValueError(
-                        f"`{name}` must be a list of pairs of features, but holds {pair!r}."
-                    )
-            return [tuple(sorted(map(rows.position, pair))) for pair in pairs]
+    def _territory(
+        self, data: TrainingData, maps: dict[str, Map], peril: str
+    ) -> tuple[TrainingData, Mapping[str, Predictor]]:
+        if not maps:
+            return data, {}
+        name = None if data.roles.postcode else ZONE_COLUMN + f"_{peril}" * bool(peril)
+        if name in data.roles.columns:
+            raise ValueError(f"The tariff makes the column '{name}' itself. Rename yours.")
+        return with_zones(data, maps, self.zones, name, self.decimals)
 
-        required, forbidden = (
-            positions(n, getattr(self, n)) for n in ("require_pairs", "forbid_pairs")
-        )
-        # A control is folded into the base rate, which a pair would prevent.
-        for control in map(rows.position, self.controls or ()):
-            forbidden += [tuple(sorted((control, j))) for j in range(len(rows.features))]
-        if isinstance(self.pairs, Sequence):
-            allowed = positions("pairs", self.pairs)
-            required_too = allowed if self.teacher is None else []
-            rules = PairRules(allowed, required, forbidden, len(allowed) + len(required))
-        else:
-            check_number("pairs", self.pairs, f"[{len(set(required))}, inf)", whole=True)
-            rules, required_too = PairRules(None, required, forbidden, self.pairs), []
-        if {*required, *required_too} & set(forbidden):
-            raise ValueError("A required pair cannot be forbidden too, or hold a control.")
-        return rules
-
-    def _learn(
+    def _assembled(
         self,
-        targets: TeacherTargets,
-        rows: Rows,
-        candidates: list[CandidateBands],
-        rules: PairRules,
-    ) -> tuple[dict[Columns, Grid], pd.DataFrame]:
-        weight = targets.exposure * (targets.means.get("frequency", 1) if rows.is_severity else 1)
-        target, noise = weight * targets.means[rows.part], 1.0
-        support, claims = rows.pattern, rows.count.sum()  # a peril's cells rest on all claims
-        if rows.is_severity:
-            noise = float(np.var(support.target / np.exp(support.offset))) + 1e-6
-        elif not rows.is_frequency:
-            noise = float(support.target @ support.target / support.target.sum())
-        codes = [bands.of_rows(targets.codes) for bands in candidates]
-        start = weight * np.exp(targets.offsets[rows.part])
-        sample = Sample(candidates, codes, weight, start, target * (claims / target.sum()))
-        share = max(self.min_share, min(_FEWEST_CLAIMS_IN_A_CELL / support.count.sum(), 0.1))
-        cells = None if isinstance(self.cells, str) else self.cells
-        grids, curve = search(sample, rules, cells, share * weight.sum(), noise)
-        working = WorkingTables(sample, grids)
-        working.sweep(10)
-        return working.grids, curve
-
-
-def _plus_prior(
-    changes: dict[Columns, Grid], rows: Rows, candidates: list[CandidateBands]
-) -> dict[Columns, Grid]:
-    """Refit tables of changes so that they hold the prior too."""
-    codes, start = [bands.of_rows(rows.codes) for bands in candidates], rows.without_prior().offset
-    logs = [g.log[tuple(codes[j] for j in columns)] for columns, g in changes.items()]
-    means = rows.weight * np.exp(rows.offset + sum(logs))
-    sample = Sample(candidates, codes, rows.weight, rows.weight * np.exp(start), means)
-    (working := WorkingTables(sample, changes)).sweep(30)
-    return working.grids
-
-
-def _exposures(
-    grids: dict[Columns, Grid], candidates: list[CandidateBands], policies: Rows
-) -> dict[Columns, Array]:
-    codes = [bands.of_rows(policies.codes).astype(np.int32) for bands in candidates]
-    everyone = Sample(candidates, codes, policies.exposure, policies.exposure, policies.count)
-    return {
-        columns: grid.cells(everyone).total(policies.exposure).reshape(grid.log.shape)
-        for columns, grid in grids.items()
-    }
+        parts: dict[str, Part],
+        territory: Mapping[str, Any],
+        data: TrainingData,
+        families: Families,
+    ) -> dict[str, Part]:
+        if self.current is not None:
+            parts = finish_revision(self, parts, territory, data, families)
+        for name, zones in territory.items() if self.current is None else ():
+            found = parts[name].predictor
+            tables = sorted([*found.tables, *zones.tables], key=lambda table: len(table.bandings))
+            parts[name] = replace(parts[name], predictor=replace(found, tables=tables))
+        shares: list[Array | None] = [None] * len(data.policies.features)
+        return {
+            name: with_experience(replace(part, shares=shares), data.policies, data.rows[name])
+            for name, part in parts.items()
+        }

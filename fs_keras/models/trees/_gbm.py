@@ -9,13 +9,14 @@ import numpy as np
 from fs_keras._common import Array, check_choice, check_number, draw_seed
 from fs_keras._progress import Advance, progress
 from fs_keras._warnings import deferred_warnings
-from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
+from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.fitting import _monotone
 from fs_keras.models.fitting._families import Families, Flat
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._linear import fit_linear
+from fs_keras.models.pricing._map import without_map
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.trees._forest import Forest
@@ -79,7 +80,7 @@ class Trees:
 
 @estimator("gbm")
 @dataclass(kw_only=True, eq=False, repr=False)
-class GBM(FrequencySeverityModel):
+class GBM(CurrentAndMap):
     """XGBoost trees for F and S, with native categories and log exposure as an offset.
 
     The trees minimise the Poisson and the Gamma deviance, which estimate the mean under any family.
@@ -121,7 +122,11 @@ class GBM(FrequencySeverityModel):
     @property
     def n_trees_(self) -> dict[str, int]:
         """The number of trees in each part. With none, the part is a constant."""
-        return {name: getattr(part.predictor, "rounds", 0) for name, part in self._parts.items()}
+        inner = {name: without_map(part.predictor) for name, part in self._parts.items()}
+        return {
+            name: sum(getattr(trees, "rounds", 0) for trees in getattr(p, "predictors", [p]))
+            for name, p in inner.items()
+        }
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

@@ -1,0 +1,161 @@
+"""A tariff that a user has typed: one sheet with a line for each relativity, and its template."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from fs_keras._atomic import PathLike
+from fs_keras._warnings import deferred_warnings, warn
+from fs_keras.export._lines import Cell, Contents, Line, SettingLine
+from fs_keras.export._plan import Key
+from fs_keras.export._settings import BASE_SHEET, qualified
+from fs_keras.files.tables._cells import name_key
+from fs_keras.files.tables._table_file import TableFile
+from fs_keras.files.writing._table_writer import write_table
+from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
+from fs_keras.portfolio._values import MISSING_LEVEL, level_label
+
+_BASE_RATE, _OTHER = "base rate", "(other)"
+_KEYS = [("factor", "level", "from"), ("factor_2", "level_2", "from_2")]
+_COLUMNS = [*_KEYS[0], "relativity", *_KEYS[1], "part", "peril", "note"]
+_TEMPLATE = [
+    (_BASE_RATE, None, None, 400, "The annual price where every relativity is 1."),
+    ("driver_age", None, 18, 1.8, "A factor is a column of your policies. Replace these examples."),
+    ("driver_age", None, 25, 1.2, "A band runs from this number up to the next band's."),
+    ("driver_age", None, 35, 1.0, None),
+    ("driver_age", None, 70, 1.1, "The first and the last band have no outer limit."),
+    ("fuel", "diesel", None, 1.1, "Spell each level as your policies do."),
+    ("fuel", "petrol", None, 1.0, None),
+    ("fuel", _OTHER, None, 1.0, "This optional line is for any level that is not listed."),
+]
+Row = dict[str, Cell]
+
+
+def write_template(path: PathLike) -> None:
+    """Write an example to be typed over."""
+    write_table([pd.DataFrame(_TEMPLATE, columns=[*_COLUMNS[:4], "note"])], path)
+
+
+def is_typed(path: PathLike, is_workbook: bool) -> bool:
+    """Tell a typed tariff from an exported one, by the heading "factor"."""
+    with deferred_warnings():
+        if not is_workbook:
+            cells = next(TableFile(path, ["relativity"], verbatim=True).chunks())
+            return "factor" in map(name_key, map(str, cells.columns))
+        sheets = TableFile(path, []).sheets()
+    texts = {name_key(str(cell)) for rows in sheets.values() for row in rows[:20] for cell in row}
+    return BASE_SHEET not in sheets and "factor" in texts
+
+
+def read_typed(path: PathLike) -> Contents:
+    """Return the same contents as an export's, with the lines that a user need not type."""
+    contents, tables = Contents(), dict[tuple[str, ...], list[Row]]()
+    for row in _rows(path):
+        if row["factor"].text.casefold().replace("_", " ") == _BASE_RATE:
+            contents.add_base_rate(row["part"], row["relativity"])
+        else:
+            axes = _KEYS[: 1 + any(row[name].text for name in _KEYS[1])]
+            tables.setdefault((row["part"].text, *(row[a[0]].text for a in axes)), []).append(row)
+    if not contents.base_rates:
+        raise ValueError(f"'{path}' needs a line with '{_BASE_RATE}' as its factor.")
+    usual: dict[str, float] = {}
+    for (_, *names), rows in tables.items():
+        factors = [rows[0][axis[0]] for axis in _KEYS[: len(names)]]
+        contents.add_lines(rows[0]["part"], factors, _lines(rows, names, usual))
+    parts = [part.rpartition(": ") for part in contents.base_rates]
+    settings: list[tuple] = [("peril", peril) for peril in {p: 0 for p, _, _ in parts if p}]
+    settings += [(qualified(peril, "target"), part) for peril, _, part in parts if part == "cost"]
+    settings += [("range", name, value, -1e300, 1e300) for name, value in usual.items()]
+    for values in settings:
+        cells = (Cell(value, f"'{path}'") for value in (*values, "", "", "")[:5])
+        contents.settings.append(SettingLine(*cells))
+    return contents
+
+
+def _rows(path: PathLike) -> list[Row]:
+    file = TableFile(path, ["factor", "relativity"])
+    cells = file.named(file.read())
+    headings = {name_key(name): name for name in cells}
+    found = {name: headings.pop(name_key(name)) for name in _COLUMNS if name_key(name) in headings}
+    file.find("relativity", cells)
+    for heading in headings.values():
+        warn(f"Column '{heading}' of '{path}' is not read. The columns are: {', '.join(_COLUMNS)}.")
+    numeric = [name for name in found if name in ("from", "from_2", "relativity")]
+    numbers = file.numbers.read({name: cells[found[name]] for name in numeric})
+    rows = []
+    for position, (line, texts) in enumerate(
+        zip(cells.index, cells.to_dict("records"), strict=True)
+    ):
+        row = {}
+        for name in _COLUMNS[:-1]:
+            text = texts.get(found.get(name))
+            value: object = "" if pd.isna(text) else level_label(text).strip()
+            if name in numbers and not np.isnan(number := numbers[name][0][position]):
+                value = number
+            row[name] = Cell(value, f"Line {line}, column '{name}', of '{Path(path)}'")
+        if any(cell.text for cell in row.values()):
+            part = qualified(row["peril"].text, row["part"].text.casefold() or "cost")
+            rows.append(row | {"part": row["part"]._replace(value=part)})
+    return rows
+
+
+def _lines(rows: list[Row], names: list[str], usual: dict[str, float]) -> list[Line]:
+    """Return a table's lines. `usual` gains the number that a missing one is priced as."""
+    axes = [_keys(rows, *axis[1:]) for axis in _KEYS[: len(names)]]
+    blanks, lines = [Cell("", "")] * 5, []
+    for row, keys in zip(rows, zip(*axes, strict=True), strict=True):
+        places = tuple(row[a[1 if row[a[1]].text else 2]].place for a in _KEYS[: len(names)])
+        lines.append(Line(keys, places, places, [row["relativity"], *blanks]))
+    for axis, (name, keys) in enumerate(zip(names, axes, strict=True)):
+        rule = Key("missing" if any(key.kind == "band" for key in keys) else "unseen")
+        if rule in keys:
+            continue
+        if rule.kind == "missing":
+            base = min(lines, key=lambda line: abs(np.log(line.figures[0].positive()))).keys[axis]
+            usual.setdefault(name, next(filter(np.isfinite, (base.low, base.high - 1, 0.0))))
+        is_like = [
+            k.kind != "band" or k.low <= usual[name] < k.high for k in (n.keys[axis] for n in lines)
+        ]
+        others = [
+            dict.fromkeys(n.keys[k] for n in lines) if k != axis else [rule]
+            for k in range(len(names))
+        ]
+        like = [line for line, wanted in zip(lines, is_like, strict=True) if wanted]
+        for new in product(*others):
+            pool = [
+                n for n in like if all(n.keys[k] == new[k] for k in range(len(names)) if k != axis)
+            ]
+            values = [line.figures[0].positive() for line in pool]
+            for line in pool[:1]:
+                mean = values[0] if len(values) == 1 else float(np.exp(np.log(values).mean()))
+                lines.append(line._replace(keys=new, figures=[Cell(mean, line.starts[0]), *blanks]))
+    return lines
+
+
+def _keys(rows: list[Row], level: str, start: str) -> list[Key]:
+    starts = sorted({row[start].number() for row in rows if row[start].text})
+    is_open = any(not (row[start].text or row[level].text) for row in rows)
+    edges = [-np.inf, *starts[not is_open :], np.inf]
+    keys = []
+    for row in rows:
+        text = row[level].text
+        if text and row[start].text:
+            raise ValueError(f"{row[level].place} is filled, and so is '{start}'. Clear one.")
+        if starts and text not in ("", MISSING_LEVEL):
+            raise ValueError(
+                f"{row[level].place} is a level, but other lines of its factor are bands. Put the "
+                f"number at which the band starts in '{start}'."
+            )
+        if not starts and not text:
+            raise ValueError(f"{row[level].place} must hold a level, or '{start}' a band's start.")
+        if not starts:
+            is_other = text.casefold() in (_OTHER, UNSEEN_LEVEL)
+            keys.append(Key("unseen") if is_other else Key("levels", levels=(text,), group=text))
+        elif text:
+            keys.append(Key("missing"))
+        else:
+            place = max(int(np.searchsorted(edges, row[start].number(-np.inf), "right")), 1)
+            keys.append(Key("band", edges[place - 1], edges[place]))
+    return keys

@@ -1,0 +1,69 @@
+"""Any component's claims as actual and expected totals, which behave as overdispersed counts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fs_keras._common import Array
+from fs_keras.models.fitting._rows import Rows
+
+CAPPED_SHARE = 0.01
+# A row of many policies may have this multiple of its expected total before any of it is capped.
+_ORDINARY_MULTIPLE = 3
+# In `backfit`, a band's own claims get half of the weight when there are this many.
+_HALF_CREDIBLE = 3.0
+
+
+def capped(rows: Rows, share: float | None = None) -> Rows:
+    """Cap this share of the amounts, or by default 1% unless the user has set a cap.
+
+    The cap rises with the offset as far as the claims' sizes do, as with a sum insured.
+    """
+    if rows.is_frequency or (share is None and rows.is_capped):
+        return rows
+    paid, log = rows.target > 0, rows.offset - rows.offset.mean()
+    size, centred = np.log(rows.target[paid]), log[paid] - log[paid].mean()
+    slope = np.clip(size @ centred / max(centred @ centred, 1e-9), 0, 1)
+    cap = np.exp(np.quantile(size - slope * log[paid], 1 - (share or CAPPED_SHARE)) + slope * log)
+    if not rows.is_severity:
+        cap += _ORDINARY_MULTIPLE * _scaled(rows.exposure * np.exp(log), rows.target)
+    return replace(rows, target=np.minimum(rows.target, cap))
+
+
+class RelativeClaims(NamedTuple):
+    """Rows' totals, weighted so that each one's variance is about `dispersion` times its mean."""
+
+    actual: Array
+    expected: Array
+
+    @classmethod
+    def of(cls, rows: Rows, power: float) -> "RelativeClaims":
+        """Hold the claims against the rows' offset. Both add up to the number of claims."""
+        rate = np.exp(rows.offset - rows.offset.mean())
+        amount = rows.target * rows.count if rows.is_severity else rows.target
+        weight = rate ** {"frequency": 0, "severity": -1, "cost": 1 - power}[rows.part]
+        actual = _scaled(amount * weight, rows.count)
+        return cls(actual, _scaled(rows.weight * rate * weight, actual))
+
+    def times(self, log: Array) -> "RelativeClaims":
+        """Return the claims against expectations with these log relativities, at the same total."""
+        return self._replace(expected=_scaled(self.expected * np.exp(log), self.actual))
+
+    @property
+    def dispersion(self) -> float:
+        residual = self.actual - self.expected
+        return max(float(residual @ residual / self.actual.sum()), 1e-3)
+
+    def backfit(self, bands: Sequence[Array], sweeps: int) -> Array:
+        """Return the rows' log relativities by the method of marginal totals on these bands."""
+        fitted, prior = self.expected.copy(), _HALF_CREDIBLE * self.dispersion
+        totals = [np.bincount(band, self.actual) + prior for band in bands]
+        for band, total in [*zip(bands, totals, strict=True)] * sweeps:
+            fitted *= (total / (np.bincount(band, fitted) + prior))[band]
+        return np.log(fitted / self.expected)
+
+
+def _scaled(values: Array, totals: Array) -> Array:
+    return values * (totals.sum() / values.sum())

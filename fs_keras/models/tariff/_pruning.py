@@ -1,0 +1,118 @@
+"""Keeping an interaction or a reversal only where the claims themselves support it.
+
+The tables follow a teacher, which has a little noise in every direction. So each two-way table, and
+each rise or fall of a one-way table, is taken out in turn, and the claims say what that loses.
+"""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy import optimize
+
+from fs_keras._common import Array
+from fs_keras.models.fitting._relative_claims import RelativeClaims
+from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
+from fs_keras.models.tariff._normalisation import purified
+
+# The scaled deviance that each must gain. They allow for having been found in the same claims.
+_FOR_A_REVERSAL, _FOR_A_PAIR, _FOR_ITS_PARAMETER = 10.0, 12.0, 1.0
+
+
+def pruned(
+    teacher: WorkingTables,
+    claims: RelativeClaims,
+    rows: Sample,
+    exposures: dict[Columns, Array],
+    required: list[Columns],
+    price: float,
+) -> dict[Columns, Grid]:
+    """Return the grids that the claims support, with bands joined that gain less than `price`.
+
+    The claims' expectations include the grids, and `rows` has their candidate bands.
+    """
+    sample, noise = teacher.sample, claims.dispersion
+    grids = purified(teacher.grids, exposures)
+    before = rows.logs(grids)
+    for key in [key for key in grids if len(key) == 2 and key not in required]:
+        cells, log = grids[key].cells(rows), grids[key].log
+        loss = _loss(*map(cells.total, claims), -log.ravel()) / noise
+        if loss < _FOR_A_PAIR + _FOR_ITS_PARAMETER * np.prod(np.subtract(log.shape, 1)):
+            claims = claims.times(-cells.spread(log.ravel()))
+            before -= cells.spread(log.ravel())
+            del grids[key]
+    if len(grids) < len(teacher.grids):
+        (teacher := WorkingTables(sample, grids)).sweep(5)
+        grids = purified(teacher.grids, exposures)
+        claims = claims.times(rows.logs(grids) - before)
+    for bands in sample.candidates:
+        grid = grids[key := (bands.column,)]
+        weights = grid.cells(sample).total(sample.target) + 1e-12
+        in_order = grid.bands[0][bands.ranked]
+        chain = in_order[np.sort(np.unique(in_order, return_index=True)[1])]
+        if len(chain) > 2 and not bands.sign:
+            totals = [values[chain] for values in map(grid.cells(rows).total, claims)]
+            log = grid.log.copy()
+            log[chain] = _without_reversals(log[chain], weights[chain], *totals, noise=noise)
+            grid = replace(grid, log=log)
+        if not bands.is_fixed:
+            pairs = [
+                g.bands[k.index(bands.column)]
+                for k, g in grids.items()
+                if k != key and bands.column in k
+            ]
+            grid = _joined(
+                grid, chain if len(chain) else np.argsort(grid.log), weights, pairs, price
+            )
+        grids[key] = grid
+    return grids
+
+
+def _loss(actual: Array, expected: Array, change: Array) -> float:
+    """Return the rise in deviance from these log changes, with the total kept."""
+    level = np.log(expected @ np.exp(change) / expected.sum())
+    return 2 * float(actual.sum() * level - actual @ change)
+
+
+def _without_reversals(
+    log: Array, weights: Array, actual: Array, expected: Array, noise: float
+) -> Array:
+    """Flatten the run of rises or falls that matters least, until each one left is supported."""
+    while True:
+        steps = np.flatnonzero(np.abs(np.diff(log)) > 1e-12)
+        signs = np.sign(np.diff(log)[steps])
+        turns = np.flatnonzero(np.diff(signs, prepend=0))
+        ends, options = [0, *steps[turns[1:]], len(log) - 1], []
+        for k in range(len(turns) if len(turns) > 1 else 0):
+            span, flat = slice(ends[max(k - 1, 0)], ends[min(k + 2, len(turns))] + 1), log.copy()
+            pooled = optimize.isotonic_regression(
+                np.exp(log[span]),
+                weights=(weights / np.exp(log))[span],
+                increasing=signs[turns[k]] < 0,
+            )
+            flat[span] = np.log(pooled.x)
+            options.append((_loss(actual, expected, flat - log) / noise, flat))
+        loss, flat = min(options, key=lambda option: option[0], default=(np.inf, log))
+        if loss >= _FOR_A_REVERSAL:
+            return log
+        expected, weights, log = expected * np.exp(flat - log), weights * np.exp(flat - log), flat
+
+
+def _joined(grid: Grid, chain: Array, weights: Array, pairs: list[Array], price: float) -> Grid:
+    """Join neighbours along the chain, cheapest first, unless a two-way table parts them."""
+    band, log, weights, order = grid.bands[0].copy(), grid.log.copy(), weights.copy(), list(chain)
+    sides = [tuple(pair[candidate] for pair in pairs) for candidate in grid.first_candidates]
+    while costs := {
+        (a, b): (log[a] - log[b]) ** 2 / (1 / weights[a] + 1 / weights[b])
+        for a, b in pairwise(order)
+        if sides[a] == sides[b]
+    }:
+        a, b = min(costs, key=costs.__getitem__)
+        if costs[a, b] > price + 1e-18:
+            break
+        both = weights[a] + weights[b]
+        log[a], weights[a] = (weights[a] * log[a] + weights[b] * log[b]) / both, both
+        band[band == b] = a
+        order.remove(b)
+    kept, band = np.unique(band, return_inverse=True)
+    return Grid(grid.columns, (band,), log[kept])

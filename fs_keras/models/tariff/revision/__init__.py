@@ -1,0 +1,1 @@
+"""Revising current rates."""

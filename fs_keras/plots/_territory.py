@@ -1,0 +1,121 @@
+"""The map of a model."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, LogNorm
+from matplotlib.ticker import MaxNLocator, NullLocator
+from scipy import ndimage, spatial
+
+from fs_keras._common import Array, check_choice
+from fs_keras.models import FrequencySeverityModel
+from fs_keras.models.core._base import fitted
+from fs_keras.models.core._fitted import Fitted
+from fs_keras.models.pricing._map import Map, Mapped
+from fs_keras.plots._style import prepare
+from fs_keras.portfolio._bands import band_of
+
+_PIXELS, _COLOURS, _LEAST_RANGE = 300, "RdBu_r", 0.05
+
+
+def territory(
+    model: FrequencySeverityModel, part: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a model's map, or a tariff's zones, wherever there were policies nearby.
+
+    Args:
+        model: An estimator that was fitted with `coordinates`.
+        part: "frequency", "severity" or "cost". The default is the product of the model's parts.
+        ax: The axes to draw on. The default is a new figure.
+
+    >>> import fs_keras as fsk
+    >>> X = {"x": [0, 0, 1, 1] * 100, "y": [0, 1, 0, 1] * 100}
+    >>> model = fsk.GLM(coordinates=("x", "y")).fit(X, [0, 1, 1, 2] * 100)
+    >>> territory(model).get_xlabel()
+    'x'
+    """
+    fit = fitted(model)
+    if not has_map(fit):
+        raise ValueError(
+            "This model has no map. Fit it with `coordinates`, such as ('long', 'lat')."
+        )
+    check_choice("part", part, (None, *fit.components))
+    parts = [p.predictor for name, p in fit.trained.components.items() if part in (None, name)]
+    zoning = fit.roles.zoning
+    grid: Map = zoning.map if zoning else parts[0].map
+    x, y = (
+        np.linspace(*_extent(lines, grid.exposure.sum(axis=1 - k)), _PIXELS)
+        for k, lines in enumerate((grid.x, grid.y))
+    )
+    points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    label, colours = f"{(part or fit.measures[-1]).capitalize()} relativity", colormaps[_COLOURS]
+    if zoning is None:
+        values = np.exp(sum(predictor.map.log_mean(points) for predictor in parts))
+        reach = max(float(np.abs(np.log(values)).max()), _LEAST_RANGE)
+        norm: Any = LogNorm(np.exp(-reach), np.exp(reach))
+        ticks = MaxNLocator(7).tick_values(norm.vmin, norm.vmax)
+        ticks = ticks[(ticks >= norm.vmin) & (ticks <= norm.vmax)]
+        labels = [f"{tick:g}" for tick in ticks]
+    else:
+        values, ticks = (
+            band_of(grid.log_mean(points), zoning.edges),
+            np.arange(len(zoning.edges) + 1),
+        )
+        norm, label = (
+            BoundaryNorm(np.arange(len(ticks) + 1) - 0.5, colours.N),
+            f"Zone: {label.lower()}",
+        )
+        labels = [f"{k + 1}: {value:.2f}" for k, value in enumerate(_by_zone(fit, parts))]
+    ax = prepare(ax, *(fit.roles.coordinates or ()))
+    ax.grid(False)
+    shown = np.ma.array(
+        values.reshape(_PIXELS, -1), mask=~_is_near(grid, points).reshape(_PIXELS, -1)
+    )
+    image = ax.imshow(
+        shown,
+        colours,
+        norm,
+        aspect=1 / grid.aspect,
+        interpolation="nearest",
+        origin="lower",
+        extent=(x[0], x[-1], y[0], y[-1]),
+    )
+    ax.contour(x, y, shown.mask.astype(float), [0.5], colors="#8a8f98", linewidths=0.5)
+    bar = ax.figure.colorbar(image, ax=ax, label=label)
+    every = len(ticks) // 16 + 1
+    bar.set_ticks(list(ticks[::every]), labels=labels[::every])
+    bar.ax.yaxis.set_minor_locator(NullLocator())
+    return ax
+
+
+def has_map(fit: Fitted) -> bool:
+    parts = fit.trained.components.values()
+    return fit.roles.zoning is not None or all(isinstance(p.predictor, Mapped) for p in parts)
+
+
+def _extent(lines: Array, exposure: Array) -> tuple[float, float]:
+    """Leave out a stray place, which would shrink all others to a dot."""
+    low, high = np.quantile(lines, [0.002, 0.998], weights=exposure, method="inverted_cdf")
+    margin = 0.15 * (high - low) or 1.0
+    return max(low - margin, lines[0] - margin / 5), min(high + margin, lines[-1] + margin / 5)
+
+
+def _by_zone(fit: Fitted, parts: list[Any]) -> Array:
+    zoning: Any = fit.roles.zoning
+    members = np.array(zoning.factor.levels)[np.unique(zoning.zone, return_index=True)[1]]
+    column, factor = len(fit.trained_features) - 1, fit.trained_features[-1]
+    codes = np.tile([[float(factor.position(name))] for name in members], column + 1)  # type: ignore[union-attr]
+    tables = [t for p in parts for t in p.tables if [b.column for b in t.bandings] == [column]]
+    return np.prod([np.ones(len(codes)), *(t.relativities[t.cell(codes)] for t in tables)], axis=0)
+
+
+def _is_near(grid: Map, points: Array) -> Array:
+    """Mark the pixels about as near to a policy as the places are to each other."""
+    i, j = np.nonzero(grid.exposure)
+    tree, scale = spatial.KDTree(np.c_[grid.x[i] * grid.aspect, grid.y[j]]), [grid.aspect, 1]
+    size = np.ptp(points * scale, axis=0).max()
+    spacing = np.quantile(tree.query(tree.data, 2)[0][:, 1], 0.9) if len(i) > 1 else size
+    is_near = tree.query(points * scale)[0] <= max(spacing, size / 60)
+    return ndimage.binary_fill_holes(is_near.reshape(_PIXELS, -1)).ravel()
