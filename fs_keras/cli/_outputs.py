@@ -92,8 +92,8 @@ def add_postcodes(model: PricingModel, path: Path, form: dict[str, Any]) -> None
     for tariff in model._members.values():
         if (zoning := fitted(tariff).roles.zoning) is None or not zoning.has_postcodes:
             raise ValueError("--postcodes needs a tariff with `coordinates` and `postcode`.")
-        features = [zoning.factor, *zoning.coordinates]
-        tariff.add_postcodes(model_columns(file, cells, features, None)[0])
+        places, _ = model_columns(file, cells, [zoning.factor, *zoning.coordinates], None)
+        tariff.add_postcodes(places)
 
 
 def policies_in(model: PricingModel, data: str, form: dict[str, Any]) -> pd.DataFrame:

@@ -26,7 +26,7 @@ def bounded_prices(fit: Priced, book: Portfolio, most: float) -> Array | None:
 
 
 def _summed(fit: Priced, book: Portfolio, most: float | None) -> Array | None:
-    frame, years, prices = fit.frame(book), book.exposure.to_numpy(), {}
+    frame, years, prices = fit.frame(book), book.exposure.to_numpy(), dict[tuple, Array]()
     for (peril, member), holds in zip(
         fit.members.items(), fit.holders(frame).values(), strict=True
     ):

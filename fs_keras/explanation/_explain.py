@@ -104,8 +104,8 @@ def explain(
             formula = None if is_sum else output
             values += _values(group, formula, codes, reference, seed, advance, interactions)
 
-    found = by_player(fit, fit.features, shown, values, np.full(len(codes), base))
-    return Explanation(**found).on_scale(scale)
+    bases = np.full(len(codes), base)
+    return Explanation(**by_player(fit, fit.features, shown, values, bases)).on_scale(scale)
 
 
 def draw_background(rows: int, size: int, rng: np.random.Generator, *, is_given: bool) -> Array:

@@ -105,9 +105,9 @@ def _lines(rows: list[Row], names: list[str], usual: dict[str, float]) -> list[L
     """Return a table's lines. `usual` gains the number that a missing one is priced as."""
     axes = [_keys(rows, *axis[1:]) for axis in _KEYS[: len(names)]]
     blanks, lines = [Cell("", "")] * 5, []
-    for row, keys in zip(rows, zip(*axes, strict=True), strict=True):
+    for row, both in zip(rows, zip(*axes, strict=True), strict=True):
         places = tuple(row[a[1 if row[a[1]].text else 2]].place for a in _KEYS[: len(names)])
-        lines.append(Line(keys, places, places, [row["relativity"], *blanks]))
+        lines.append(Line(both, places, places, [row["relativity"], *blanks]))
     for axis, (name, keys) in enumerate(zip(names, axes, strict=True)):
         rule = Key("missing" if any(key.kind == "band" for key in keys) else "unseen")
         if rule in keys:

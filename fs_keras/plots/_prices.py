@@ -30,7 +30,7 @@ from fs_keras.plots._style import (
 )
 from fs_keras.portfolio._bands import feature_bands
 from fs_keras.portfolio._frames import require_columns
-from fs_keras.portfolio._portfolio import group_codes
+from fs_keras.portfolio._labels import group_codes
 
 _DECILES = range(1, 11)
 Names = Sequence[str] | None

@@ -55,7 +55,7 @@ def territory(
         values = np.exp(sum(predictor.map.log_mean(points) for predictor in parts))
         reach = max(float(np.abs(np.log(values)).max()), _LEAST_RANGE)
         norm: Any = LogNorm(np.exp(-reach), np.exp(reach))
-        ticks = MaxNLocator(7).tick_values(norm.vmin, norm.vmax)
+        ticks = np.array(MaxNLocator(7).tick_values(norm.vmin, norm.vmax))
         ticks = ticks[(ticks >= norm.vmin) & (ticks <= norm.vmax)]
         labels = [f"{tick:g}" for tick in ticks]
     else:

@@ -60,7 +60,7 @@ def with_covers(
     A column of `prices` stays as it is.
     """
     check_dict("covered", covered, "{'glass': 'HasGlass'}")
-    names, columns = {}, {}
+    names, columns = {}, dict[str, Array]()
     for peril, given in (covered or {}).items():
         if str(peril) not in perils:
             raise ValueError(f"`covered` names '{peril}', but the perils are {listed(perils, 12)}.")

@@ -16,8 +16,8 @@ from fs_keras.portfolio._frames import (
     check_same_order,
     column_names,
     require_columns,
-    to_pandas,
 )
+from fs_keras.portfolio._labels import beside, group_codes
 from fs_keras.portfolio._outcomes import (
     TARGETS,
     Outcomes,
@@ -114,7 +114,7 @@ class Portfolio:
         named = [value for name in _BESIDE if isinstance(value := getattr(self, name), str)]
         require_columns(named, self.X.columns, "X")
         for name in _BESIDE:
-            setattr(self, name, _beside(self.X, name, getattr(self, name)))
+            setattr(self, name, beside(self.X, name, getattr(self, name)))
         self.X = self.X.drop(columns=named) if named else self.X
         if self.premium is not None:
             self.premium = check_premium(self.premium, self.exposure)
@@ -364,20 +364,6 @@ def shuffled_places(portfolio: Portfolio, random_state: Seed) -> Array:
     return rng.permutation(group.max(initial=-1) + 1)[group]
 
 
-def _beside(X: pd.DataFrame, name: str, given: object) -> pd.Series | None:
-    if given is None:
-        return None
-    check_same_order(X, **{name: given})
-    values = X[given] if isinstance(given, str) else to_pandas(given)
-    if np.shape(values) != (len(X),):
-        raise ValueError(
-            f"`{name}` must have one value for each of the {len(X):,} rows, "
-            f"but has shape {np.shape(values)}."
-        )
-    column = pd.Series(values).set_axis(X.index)
-    return column if isinstance(column.name, str) else column.rename(name)
-
-
 def _claims_of(claims: pd.DataFrame, rows: Array | slice, policies: int) -> pd.DataFrame:
     old = np.arange(policies)[rows]
     places = pd.DataFrame({"policy": old, "place": np.arange(len(old))})
@@ -389,15 +375,3 @@ def check_same_length(feature_rows: int, outcome_rows: int) -> None:
     """Refuse features and outcomes that cannot belong together."""
     if feature_rows != outcome_rows:
         raise ValueError(f"`X` has {feature_rows:,} rows, but `y` has {outcome_rows:,}.")
-
-
-def group_codes(groups: ArrayLike | None, rows: int) -> Array | None:
-    """Number the distinct labels. A row without a label is a group of its own."""
-    if groups is None:
-        return None
-    if np.shape(groups := to_pandas(groups)) != (rows,):
-        raise ValueError(
-            f"There must be one group for each of the {rows:,} rows, not {np.shape(groups)}."
-        )
-    codes = pd.factorize(pd.Series(groups))[0]
-    return np.where(codes < 0, codes.max(initial=0) + np.cumsum(codes < 0), codes)

@@ -22,8 +22,12 @@ def with_annual_premium(
     frame: pd.DataFrame, names: Iterable[str], premium: pd.Series | None, exposure: ArrayLike | None
 ) -> pd.DataFrame:
     """Add those of the named columns that are the premium over the exposure."""
-    for name in names if premium is not None else ():
-        if name not in frame and premium.name in (name, name.removeprefix(ANNUAL)):
+    for name in names:
+        if (
+            name not in frame
+            and premium is not None
+            and premium.name in (name, name.removeprefix(ANNUAL))
+        ):
             years = np.where(exposure, exposure, np.nan) if exposure is not None else 1
             frame = frame.assign(**{name: premium.to_numpy() / years})
     return frame

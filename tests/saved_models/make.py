@@ -34,6 +34,8 @@ VARIANTS = {
     "offsets-and-nil-claims": fsk.Tariff(teacher=None, fixed={"severity": "density"}),
     "cost": fsk.GBM(target="cost"),
     "severity": fsk.GLM(target="severity"),
+    "map": fsk.GLM(coordinates=("driver_age", "vehicle_age")),
+    "zones": fsk.Tariff(teacher=None, coordinates=("driver_age", "vehicle_age"), current="density"),
     "panel": fsk.CredibilityANN(risk="region", period="vehicle_age"),
     "cann-on-trees": fsk.CANN(base=fsk.GBM(n_estimators=5), trainable_base=True),
 }

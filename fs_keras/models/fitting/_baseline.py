@@ -14,8 +14,8 @@ from fs_keras.models.pricing._pricing import LogMeans, Prices
 from fs_keras.models.pricing._registry import record
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import FeatureBands, level_totals
+from fs_keras.portfolio._labels import group_codes
 from fs_keras.portfolio._periods import period_times
-from fs_keras.portfolio._portfolio import group_codes
 from fs_keras.portfolio._schema import Factor, Feature
 
 

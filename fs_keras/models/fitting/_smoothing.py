@@ -21,7 +21,7 @@ from fs_keras.portfolio._bands import MOST_LEVELS, FeatureBands
 _LINES, _PARTS = 64, 8
 _MOST_ROWS_FOR_LINES, _ROUNDS = 100_000, 3
 # The map stays flat unless it raises the log of the marginal likelihood by this much.
-_EVIDENCE = 3.0
+_EVIDENCE = np.log(100)
 _LOG_BOUNDS = [(-1.0, 6.0), (-2.0, 12.0)]  # of κ and τ, on a map whose size is 1
 
 

@@ -13,8 +13,9 @@ from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table, check_same_order, named_as
+from fs_keras.portfolio._labels import group_codes
 from fs_keras.portfolio._outcomes import Outcomes, check_outcomes
-from fs_keras.portfolio._portfolio import check_same_length, group_codes
+from fs_keras.portfolio._portfolio import check_same_length
 from fs_keras.portfolio._schema import UNSEEN, Feature, encode, imputed
 
 _FEWEST_RELIABLE_CLAIMS = 10

@@ -259,7 +259,7 @@ class ByPeril(PricingModel):
         column = next(iter(self._by_peril(list(X.perils)).values())).exposure_column
         if column is not None and X._stated_exposure is None:
             X = replace(X, exposure=X.X[column_names([column], list(X.X))[0]])
-        current = list(dict.fromkeys([*X.current, *self._price_columns(X.X, list(X.perils))]))
+        current = [*dict.fromkeys([*X.current, *self._price_columns(X.X, [*(X.perils or ())])])]
         group = X.group if groups is None else groups
         return replace(X, covered=covered, current=current, group=group)
 

@@ -182,7 +182,7 @@ def within(
 def _moves(table: RatingTable, roles: Roles, features: list[Feature]) -> bool:
     """A control is held at one value, so its table changes only the level."""
     is_control = features[table.bandings[0].column].name in roles.controls
-    return not is_control and not np.array_equal(table.relativities, table.current)
+    return not is_control and table.is_changed
 
 
 def _rounded(model: TariffSettings, monotone: list[int], table: RatingTable) -> RatingTable:
@@ -207,7 +207,7 @@ def _candidates(
             )
         if bands.edges is None or bands.is_fixed:
             continue
-        edges, values = np.unique(np.concatenate([[], *stated])), rows.codes[:, j]  # type: ignore[list-item]
+        edges, values = np.unique(np.concatenate([[], *stated])), rows.codes[:, j]
         every = np.union1d(edges, bands.edges)
         below = np.cumsum(np.bincount(band_of(values, every), rows.weight, len(every) + 2)[:-1])
         for edge in bands.edges:
@@ -249,7 +249,7 @@ def _compacted(model: TariffSettings, tables: list[RatingTable], rows: Rows) -> 
         key = tuple(sorted(banding.column for banding in table.bandings))
         found.append(
             compact(table, stated.get(key, [None] * len(key)), key in (*stated, *required))
-        )  # type: ignore[arg-type]
+        )
     return [table for table in found if table is not None]
 
 

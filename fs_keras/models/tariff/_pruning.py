@@ -34,13 +34,13 @@ def pruned(
     sample, noise = teacher.sample, claims.dispersion
     grids = purified(teacher.grids, exposures)
     before = rows.logs(grids)
-    for key in [key for key in grids if len(key) == 2 and key not in required]:
-        cells, log = grids[key].cells(rows), grids[key].log
-        loss = _loss(*map(cells.total, claims), -log.ravel()) / noise
+    for pair in [key for key in grids if len(key) == 2 and key not in required]:
+        cells, log = grids[pair].cells(rows), grids[pair].log
+        loss = _loss(cells.total(claims.actual), cells.total(claims.expected), -log.ravel()) / noise
         if loss < _FOR_A_PAIR + _FOR_ITS_PARAMETER * np.prod(np.subtract(log.shape, 1)):
             claims = claims.times(-cells.spread(log.ravel()))
             before -= cells.spread(log.ravel())
-            del grids[key]
+            del grids[pair]
     if len(grids) < len(teacher.grids):
         (teacher := WorkingTables(sample, grids)).sweep(5)
         grids = purified(teacher.grids, exposures)
@@ -51,9 +51,9 @@ def pruned(
         in_order = grid.bands[0][bands.ranked]
         chain = in_order[np.sort(np.unique(in_order, return_index=True)[1])]
         if len(chain) > 2 and not bands.sign:
-            totals = [values[chain] for values in map(grid.cells(rows).total, claims)]
+            actual, due = (values[chain] for values in map(grid.cells(rows).total, claims))
             log = grid.log.copy()
-            log[chain] = _without_reversals(log[chain], weights[chain], *totals, noise=noise)
+            log[chain] = _without_reversals(log[chain], weights[chain], actual, due, noise)
             grid = replace(grid, log=log)
         if not bands.is_fixed:
             pairs = [

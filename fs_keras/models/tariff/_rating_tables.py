@@ -73,6 +73,10 @@ class RatingTable:
     def cells(self) -> int:
         return int(np.prod([banding.cells for banding in self.bandings]))
 
+    @property
+    def is_changed(self) -> bool:
+        return self.current is not None and not np.array_equal(self.relativities, self.current)
+
     def cell(self, codes: Array) -> Array:
         """Return each row's position in the flattened table."""
         rows = tuple(banding.row(codes) for banding in self.bandings)

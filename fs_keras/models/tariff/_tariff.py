@@ -108,10 +108,10 @@ class Tariff(TariffSettings):
             for name, predictor in self._predictors.items()
         }
         zoning = fitted(self).roles.zoning
-        for tables in found.values() if zoning and zoning.has_postcodes else ():
-            lines = tables[zoning.factor.name]
+        if zoning is not None and zoning.has_postcodes:
             zones = [f"zone {k + 1}" for k in range(len(zoning.edges) + 1)]
-            lines.index = pd.Index([*zones, *lines.index[len(zones) :]], name=lines.index.name)
+            for lines in (t[zoning.factor.name] for t in found.values() if zoning.factor.name in t):
+                lines.index = pd.Index([*zones, *lines.index[len(zones) :]], name=lines.index.name)
         return found
 
     @property
@@ -168,7 +168,7 @@ class Tariff(TariffSettings):
             places: A table with the postcode and the two coordinates. Known postcodes stay put.
         """
         zoning, frame = self._zoning(needs_postcodes=True), to_frame(places)
-        vars(self).update(with_postcodes(fitted(self), zoning, frame))
+        self.__dict__.update(with_postcodes(fitted(self), zoning, frame))
         return self
 
     def _zoning(self, needs_postcodes: bool = False) -> Zoning:

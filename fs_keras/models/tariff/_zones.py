@@ -31,7 +31,7 @@ def with_zones(
     `name` is that of a new column of zones. With None, the postcode comes before the coordinates.
     """
     policies, first = data.policies, next(iter(maps.values()))
-    whole = replace(first, log=sum(part.log for part in maps.values()))
+    whole = replace(first, log=np.sum([part.log for part in maps.values()], axis=0))
     position, weight = policies.codes[:, -2:], policies.exposure
     if name is None:
         code = policies.codes[:, -3].astype(np.intp)

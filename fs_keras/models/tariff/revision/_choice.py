@@ -65,7 +65,9 @@ def revise(
             for share in (1.0,) if is_concave else _SHARES_OF_FAINT:
                 changes = share * found[:, -1]
                 if changes.any() and is_allowed(possible.by_table(changes)):
-                    yield Trial(changes, validation.gains(share * logs), np.count_nonzero(changes))
+                    yield Trial(
+                        changes, validation.gains(share * logs), int(np.count_nonzero(changes))
+                    )
 
     def line(trial: Trial) -> dict[str, object]:
         moves = claims.times(lasso.logs(trial.changes)).expected / claims.expected - 1

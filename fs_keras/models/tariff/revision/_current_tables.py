@@ -74,7 +74,7 @@ class CurrentTables:
             )
         bandings = [b for part in self.base_rates for t in self._tables(part) for b in t.bandings]
         mine = (b.edges for b in bandings if self.fit.trained_features[b.column] is old)
-        marks = np.concatenate([*mine, [old.median]])  # type: ignore[list-item]
+        marks = np.concatenate([*mine, [old.median]])
         low = min(feature.low, float(np.nextafter(marks.min(), -np.inf)))
         has_missing = old.has_missing or feature.has_missing
         high = max(feature.high, float(marks.max()))
@@ -92,7 +92,7 @@ class CurrentTables:
 
     def tables(self, component: str, features: list[Feature]) -> dict[Columns, RatingTable]:
         """Return the tables that a component starts from, with one for any set of features."""
-        names, found = [feature.name for feature in features], {}
+        names, found = [feature.name for feature in features], dict[Columns, RatingTable]()
         for table in (table for part in self.parts_for(component) for table in self._tables(part)):
             olds = [self.fit.trained_features[banding.column] for banding in table.bandings]
             bandings, relativities = [], table.relativities

@@ -50,7 +50,9 @@ class PossibleChanges:
     def with_pairs(self, claims: RelativeClaims, rules: PairRules) -> "PossibleChanges":
         """Add the required pairs, and those whose best four cells differ far beyond noise."""
         claims = claims.times(claims.backfit(self.codes, 4))
-        sample = Sample(self.candidates, self.codes, *[claims.expected] * 2, claims.actual)
+        sample = Sample(
+            self.candidates, self.codes, claims.expected, claims.expected, claims.actual
+        )
         floor = self.floor * claims.expected.sum() / self.weight.sum()
         loose = Splitter(WorkingTables(sample, starting_grids(self.candidates)), floor)
         strict = Splitter(loose.working, max(floor, _CLAIMS_IN_A_CORNER))
@@ -102,7 +104,7 @@ class PossibleChanges:
     @cached_property
     def terms(self) -> tuple[sparse.csr_array, Array]:
         """Marks each term's cells in a column, and gives its share of the penalty."""
-        weights, whole, found = self._weights, self.weight.sum(), {}
+        weights, whole, found = self._weights, self.weight.sum(), dict[tuple, tuple]()
         for key, shape in self.shapes.items():
             in_table = weights[self.starts[key] :][: np.prod(shape)]
             filled = np.flatnonzero(in_table)

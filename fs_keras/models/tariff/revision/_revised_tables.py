@@ -1,5 +1,6 @@
 """From current tables and their changes to the tables that are proposed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -52,8 +53,8 @@ def in_order(
         room += np.diff(sign * along, axis=0).min(axis=1)
     table, allowance = tables[(column,)], np.append(0, np.cumsum(room))
     before, after = (
-        sign * np.log(v[chain]) + allowance for v in (table.current, table.relativities)
-    )  # type: ignore[index]
+        sign * np.log(np.asarray(v)[chain]) + allowance for v in (table.current, table.relativities)
+    )
     pooled = optimize.isotonic_regression(after, weights=weights[chain] + 1e-9 * weights.sum()).x
     relativities, is_moved = table.relativities.copy(), np.abs(pooled - after) > _ROUNDING_ERROR
     relativities[chain[is_moved]] = np.exp(sign * (pooled - allowance))[is_moved]
@@ -71,9 +72,11 @@ def rounded(table: RatingTable, decimals: int | None) -> RatingTable:
     return replace(table, relativities=np.where((near - old) * (new - old) > 0, near, old))
 
 
-def compact(table: RatingTable, kept: list[Banding | None], is_needed: bool) -> RatingTable | None:
+def compact(
+    table: RatingTable, kept: Sequence[Banding | None], is_needed: bool
+) -> RatingTable | None:
     """Join the slots that have the same relativities, unless the `kept` bandings part them."""
-    if not is_needed and np.array_equal(table.relativities, table.current):
+    if not (is_needed or table.is_changed):
         return None
     figures, bandings = np.stack([table.relativities, np.asarray(table.current)], axis=-1), []
     for axis, (banding, stated) in enumerate(zip(table.bandings, kept, strict=True)):

@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
+
+import fs_keras as fsk
+
+
+def rate(X, bump, pair):
+    is_bump, is_corner = X.age.between(40, 49), (X.age < 45) == (X.fuel == "diesel")
+    return 0.2 * np.exp(-X.age / 60 + bump * is_bump + pair * is_corner).to_numpy()
+
+
+class Teacher(BaseEstimator):
+    """Believes in a bump in middle age, and in an interaction."""
+
+    def fit(self, X, y):
+        self.fitted_ = True
+        return self
+
+    def predict_count(self, X, exposure):
+        return rate(X, 0.4, 0.4)
+
+
+def tariff(bump, pair, **settings):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.integers(18, 80, 30_000)})
+    X = X.assign(fuel=rng.choice(["diesel", "petrol"], len(X)))
+    teacher = FrozenEstimator(Teacher().fit(X, None))
+    return fsk.Tariff(teacher=teacher, **settings).fit(X, rng.poisson(rate(X, bump, pair)))
+
+
+@pytest.mark.parametrize(("bump", "pair"), [(0, 0), (0.4, 0), (0, 0.4), (0.4, 0.4)])
+def test_only_what_the_claims_support_is_kept(bump, pair):
+    tables = tariff(bump, pair).tables_["frequency"]
+    steps = np.diff(tables["age"].relativity[:-1])
+    assert ("age × fuel" in tables) == bool(pair)
+    assert (steps.max() > 0) == bool(bump)
+    assert steps.all() or pair
+
+
+def test_a_required_pair_stays():
+    assert "age × fuel" in tariff(0, 0, require_pairs=[("age", "fuel")]).tables_["frequency"]
