@@ -30,7 +30,7 @@ def with_error(pair: tuple) -> str:
 
 
 def fremotor1(**options: object) -> fsk.Portfolio:
-    """Read the six perils. A cover is held where it has a premium."""
+    """Read the book, by default with six perils. A cover is held where it has a premium."""
     return fsk.read_portfolio(
         FOLDER / "fremotor1prem0304a.rda",
         claims=FOLDER / "fremotor1sev0304a.rda",
@@ -39,8 +39,6 @@ def fremotor1(**options: object) -> fsk.Portfolio:
         period="Year",
         claim_date="OccurDate",
         amount="Payment",
-        peril="Guarantee",
-        covered=COVERS,
         exclude="Prem*",
-        **options,
+        **{"peril": "Guarantee", "covered": COVERS} | options,
     )

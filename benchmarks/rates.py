@@ -19,6 +19,7 @@ study = Study("rates", seed="seeds the splits and the simulated books; the publi
 SEED = int(study.options.seed or 0)
 warnings.simplefilter("ignore", fsk.PricingWarning)
 MODELS = {"GLM": fsk.GLM, "GBM": fsk.GBM, "FusedNet": fsk.FusedNet, "Tariff": fsk.Tariff}
+ALL_CLAIMS = {"peril": None, "covered": None}
 POSITION = ("long", "lat")
 REVISIONS = {f"{name} from the premium": (name, {"current": "PremTot"}) for name in MODELS} | {
     "Tariff, `max_change=0.2`": ("Tariff", {"current": "PremTot", "max_change": 0.2}),
@@ -40,7 +41,7 @@ def against_the_premium(name: str) -> dict[str, str]:
     kind, settings = REVISIONS[name]
     model = MODELS[kind](random_state=0, **settings)
     is_by_peril = isinstance(model.current, dict)
-    book = fremotor1(premium="PremTot", current=PREMIUMS if is_by_peril else None)
+    book = fremotor1(premium="PremTot", **{"current": PREMIUMS} if is_by_peril else ALL_CLAIMS)
     model, premium = fsk.ByPeril(model) if is_by_peril else model, book.premium.to_numpy()
     fold, is_later, row = folds(book.group), (book.period == 2004).to_numpy(), {}
     for title, tests in (("by policy", [fold == k for k in range(3)]), ("in 2004", [is_later])):
@@ -189,7 +190,7 @@ def pictures() -> None:
         fsk.plots.territory(model.fit(replace(book, X=book.X.drop(columns="postcode"))), ax=smooth)
         tariff = fsk.Tariff(teacher="glm", coordinates=POSITION, postcode="postcode")
         fsk.plots.territory(tariff.fit(book), ax=zoned)
-    train, test = fremotor1(premium="PremTot").split(0.3)
+    train, test = fremotor1(premium="PremTot", **ALL_CLAIMS).split(0.3)
     with study.figure("dislocation") as (ax,):
         tariff = fsk.Tariff(current="PremTot", random_state=0).fit(train)
         fsk.plots.dislocation(fsk.review(tariff, test), ax)

@@ -120,7 +120,7 @@ def share_current(reading: dict[str, Any], models: Collection[Any]) -> list[str]
     given, factors = reading.pop("current", []), list[str]()
     takers = [model for model in models if hasattr(model, "current")]
     if len(given) == 1 and Path(given[0]).suffix.lower() in _TARIFF_FILES:
-        current: Any = open_model(Path(given[0]))
+        current: Any = open_model(Path(given[0]), decimal=reading.get("decimal"))
         takers, remedy = [m for m in takers if m._takes_current_tables], "--model tariff"
         features = priced(current).file_features(lambda name: False)
         factors = [
@@ -130,7 +130,7 @@ def share_current(reading: dict[str, Any], models: Collection[Any]) -> list[str]
         ]
     else:
         by_peril = [entry.partition("=") for entry in given]
-        if len(given) > 1 and not all(column for _, _, column in by_peril):
+        if len(given) > 1 and not all(is_pair for _, is_pair, _ in by_peril):
             raise ValueError("--current takes one column or file, or PERIL=COLUMN for each peril.")
         current = {peril: column or None for peril, is_pair, column in by_peril if is_pair}
         current, remedy = current or next(iter(given), None), "--model tariff, glm, gbm or fused"
@@ -146,20 +146,20 @@ def share_current(reading: dict[str, Any], models: Collection[Any]) -> list[str]
     return factors
 
 
-def open_model(path: Path, strict: bool = False) -> Any:
+def open_model(path: Path, strict: bool = False, decimal: str | None = None) -> Any:
     """Read a model file, or a tariff's workbook or long table."""
     is_tariff = path.suffix.lower() in _TARIFF_FILES[:-1] and not is_model_file(path)
-    model = _open_tariff(path) if is_tariff else load_model(path)
+    model = _open_tariff(path, decimal) if is_tariff else load_model(path)
     for member in model._members.values() if strict else ():
         member.set_params(unknown="strict")
     return model
 
 
-def _open_tariff(path: Path) -> PricingModel:
+def _open_tariff(path: Path, decimal: str | None) -> PricingModel:
     from fs_keras.export import read_tariff
 
     try:
-        return read_tariff(path)
+        return read_tariff(path, decimal=decimal)
     except ValueError as error:
         message = f"'{path}' is not an fs_keras model file or a sound tariff. {error}"
         raise ValueError(message) from error

@@ -18,7 +18,6 @@ from fs_keras.files.policies._renewals import Renewals
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
 from fs_keras.models import ByPeril
-from fs_keras.models.core._base import fitted
 from fs_keras.models.core._pricing_model import PricingModel, priced
 
 
@@ -86,14 +85,14 @@ def explained_rows(
     return _beside(cells, added.assign(predicted=added.prod(axis=1)))
 
 
-def add_postcodes(model: PricingModel, path: Path, form: dict[str, Any]) -> None:
+def add_postcodes(model: Any, path: Path, form: dict[str, Any]) -> None:
     """Enter a file's postcodes in the zones of each tariff."""
     cells = (file := _open(model, path, form)).named(file.read())
-    for tariff in model._members.values():
-        if (zoning := fitted(tariff).roles.zoning) is None or not zoning.has_postcodes:
-            raise ValueError("--postcodes needs a tariff with `coordinates` and `postcode`.")
-        places, _ = model_columns(file, cells, [zoning.factor, *zoning.coordinates], None)
-        tariff.add_postcodes(places)
+    zonings = [fit.roles.zoning for fit in priced(model).members.values() if fit.roles.zoning]
+    if not zonings or not zonings[0].has_postcodes:
+        raise ValueError("--postcodes needs a tariff with `coordinates` and `postcode`.")
+    places, _ = model_columns(file, cells, [zonings[0].factor, *zonings[0].coordinates], None)
+    model.add_postcodes(places)
 
 
 def policies_in(model: PricingModel, data: str, form: dict[str, Any]) -> pd.DataFrame:

@@ -54,9 +54,7 @@ def mix_and_alerts(priced: PricedBook, fit: Priced) -> tuple[pd.DataFrame, pd.Da
         for name in measures
     ]
     mixes = {}
-    features = {feature.name: feature for feature in fit.features}
-    for bands, place in priced.banded:
-        feature = features[bands.name]
+    for (feature, values), (bands, place) in zip(priced.values.items(), priced.banded, strict=True):
         now = seen.tally(place, len(bands.labels), cap)
         before = known.get(bands.name, _as_expected(now))
         for name in measures:
@@ -70,11 +68,9 @@ def mix_and_alerts(priced: PricedBook, fit: Priced) -> tuple[pd.DataFrame, pd.Da
             exposure = pd.DataFrame({"before": before.exposure, "now": now.exposure})
             exposure.index = bands.labels
             if isinstance(feature, Factor) and bands.name in by_level:
-                levels = level_totals(feature, priced.values[bands.name], seen.exposure)
+                levels = level_totals(feature, values, seen.exposure)
                 labels = numbered([*feature.levels, "(other)"])
-                then = by_level[bands.name]  # postcodes may have been added since
-                then = np.insert(then, -1, np.zeros(len(levels) - len(then)))
-                exposure = pd.DataFrame({"before": then, "now": levels}, labels)
+                exposure = pd.DataFrame({"before": by_level[bands.name], "now": levels}, labels)
             chance = sum(t.exposure_squares.sum() / t.exposure.sum() ** 2 for t in (now, before))
             mixes[bands.name], test = _mix(exposure.rename_axis("band"), chance)
             tests.append(test.assign(feature=bands.name))

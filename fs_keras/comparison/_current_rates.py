@@ -6,16 +6,32 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
-from fs_keras._warnings import deferred_warnings
+from fs_keras._warnings import deferred_warnings, warn
 from fs_keras.models.core._fitted import Fitted, Priced
 from fs_keras.models.tariff._from_current import within
 from fs_keras.models.tariff._rating_tables import Tables
 from fs_keras.portfolio import Portfolio
 
+_SAME_PRICES = 0.01
+
 
 def current_prices(fit: Priced, book: Portfolio) -> Array | None:
     """Return what the policies pay today, or None unless every member has current rates."""
     return _summed(fit, book, None)
+
+
+def starts_from(fit: Priced, book: Portfolio, rival: Array) -> bool:
+    """Say whether the model's current rates are the rival's prices, and warn if they are others."""
+    if (current := current_prices(fit, book)) is None:
+        return False
+    difference = np.mean(np.abs(current * rival.sum() / current.sum() / rival - 1))
+    if difference > _SAME_PRICES:
+        warn(
+            "The model started from other prices than those that it is reviewed against. They "
+            f"differ by {difference:.0%} on average, and that is part of every change shown here. "
+            "`max_change` bounds only the change from the model's own start."
+        )
+    return bool(difference <= _SAME_PRICES)
 
 
 def bounded_prices(fit: Priced, book: Portfolio, most: float) -> Array | None:

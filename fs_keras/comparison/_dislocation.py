@@ -124,8 +124,10 @@ def largest_moves(priced: PricedBook, prices: pd.DataFrame, effects: pd.DataFram
     pushes = effects.iloc[rows, : max(effects.shape[1] - 1, 1)]
     sign = np.sign(prices.change.iloc[rows].to_numpy())
     names = pushes.mul(sign, axis=0).idxmax(axis=1)
+    columns = {feature.name: pd.Series(values) for feature, values in priced.values.items()}
+    columns |= dict(priced.book.X.items())
     told = [
-        name if name == UNEXPLAINED else f"{name} = {_brief(priced.book.X[name].iloc[row])}"
+        name if name == UNEXPLAINED else f"{name} = {_brief(columns[name].iloc[row])}"
         for row, name in zip(rows, names, strict=True)
     ]
     return prices.iloc[rows].assign(main_cause=told)

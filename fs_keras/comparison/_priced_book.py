@@ -13,6 +13,7 @@ from fs_keras.models.core._fitted import Priced
 from fs_keras.models.fitting._baseline import ActualAndExpected
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._bands import FeatureBands
+from fs_keras.portfolio._schema import Feature
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class PricedBook:
     loss: Array
     capping: Capping
     measures: dict[str, tuple[Array, Array]]
-    values: dict[str, Array]
+    values: dict[Feature, Array]
     banded: list[tuple[FeatureBands, Array]]
 
     @classmethod
@@ -56,10 +57,13 @@ class PricedBook:
                 expected * (count if name == "severity" else 1),
             )
         banding = {bands.name: bands for bands in (fit.baseline.bands if fit.baseline else [])}
-        left_out = {*fit.roles.offset_columns} - {*banding} | {*fit.current_columns}
-        features = [feature for feature in fit.features if feature.name not in left_out]
-        values, banded = {f.name: f.encode(fit.frame(book)[f.name]) for f in features}, []
-        for feature, column in zip(features, values.values(), strict=True):
+        values = {
+            feature: column
+            for feature, column in fit.reviewed(fit.frame(book)).items()
+            if feature.name in banding or feature.name not in fit.roles.offset_columns
+        }
+        banded = []
+        for feature, column in values.items():
             bands = banding.get(feature.name) or FeatureBands.of(feature, column, exposure)
             banded.append((bands.holding(column), bands.place(column)))
         loss = count if amount is None else amount

@@ -10,7 +10,7 @@ from fs_keras._atomic import PathLike
 from fs_keras._common import Array, check_number, counted, listed
 from fs_keras._warnings import deferred_warnings, warn, warning_once
 from fs_keras.comparison._alerts import FALSE_ALARMS, WHOLE_BOOK, mix_and_alerts
-from fs_keras.comparison._current_rates import bounded_prices, current_prices
+from fs_keras.comparison._current_rates import bounded_prices, current_prices, starts_from
 from fs_keras.comparison._dislocation import against_current
 from fs_keras.comparison._large_losses import Capping
 from fs_keras.comparison._monitoring import experience, score_parts
@@ -148,10 +148,10 @@ def _review(
     with warning_once() as given:
         if unpriced := int(np.sum(~is_priced & (has_size > 0))):
             warn(f"The review leaves out {counted(unpriced, 'row')} without any cover.")
-        book = replace(book, X=fit.frame(book))
         seen = PricedBook.of(fit, book)
         rivals = _rivals(fit, book, against)
         _warn_of_the_basis(fit, seen, bool(rivals))
+        is_same_start = bool(rivals) and starts_from(fit, book, next(iter(rivals.values())))
 
     mix, alerts = mix_and_alerts(seen, fit)
     by_factor = {bands.name: experience(seen, at, bands.labels) for bands, at in seen.banded}
@@ -171,7 +171,14 @@ def _review(
         by_exposure=by_exposure(seen),
         overpricing=overpricing_of_largest(seen),
         **(
-            against_current(seen, rivals, cap, partial(bounded_prices, fit, book)) if rivals else {}
+            against_current(
+                seen,
+                rivals,
+                cap,
+                partial(bounded_prices, fit, book) if is_same_start else lambda most: None,
+            )
+            if rivals
+            else {}
         ),
     )
 

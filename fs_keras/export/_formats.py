@@ -26,7 +26,7 @@ def export_model(
     if made := [zoning.factor.name for zoning in zonings if not zoning.has_postcodes]:
         warn(
             f"The export holds no map, so it reads the zones from the column {listed(made)}. Make "
-            "that with assign_zones(), or fit with `postcode` to export a table of postcodes.",
+            "that with each tariff's assign_zones(), or fit with `postcode` to export postcodes.",
             SettingWarning,
         )
     match suffix:

@@ -33,7 +33,7 @@ from fs_keras.portfolio._schema import Factor, Feature
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 
 
-def read_tariff(path: PathLike) -> Any:
+def read_tariff(path: PathLike, *, decimal: str | None = None) -> Any:
     """Read the workbook or the CSV file that `Tariff.export` wrote, as a fitted tariff.
 
     It also reads your own rates, typed in the form that `fs-keras template` writes: one sheet with
@@ -47,6 +47,7 @@ def read_tariff(path: PathLike) -> Any:
 
     Args:
         path: A .csv file, or a workbook in the form .xlsx, .xlsm, .xls or .ods.
+        decimal: The decimal mark of a typed tariff, "." or ",", where its numbers do not show it.
 
     >>> import tempfile
     >>> X, count = {"town": [False, True] * 100}, [0, 1, 1, 1] * 50
@@ -58,7 +59,7 @@ def read_tariff(path: PathLike) -> Any:
     is_workbook = Path(path).suffix.lower() in WORKBOOK_SUFFIXES
     with warning_once(), _as_sentences():
         read = read_workbook if is_workbook else read_long_table
-        contents = (read_typed if is_typed(path, is_workbook) else read)(path)
+        contents = read_typed(path, decimal) if is_typed(path, is_workbook) else read(path)
         tariffs: dict[str, Tariff] = {}
         covers: dict[str, str] = {}
         for peril, lines in contents.by_peril().items():

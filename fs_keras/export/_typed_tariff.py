@@ -14,10 +14,12 @@ from fs_keras.export._settings import BASE_SHEET, qualified
 from fs_keras.files.tables._cells import name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.files.writing._table_writer import write_table
+from fs_keras.files.writing._workbooks import HEADING, new_workbook, write_cells
 from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
 from fs_keras.portfolio._values import MISSING_LEVEL, level_label
 
 _BASE_RATE, _OTHER = "base rate", "(other)"
+_LEAST_TOP = 0.5
 _KEYS = [("factor", "level", "from"), ("factor_2", "level_2", "from_2")]
 _COLUMNS = [*_KEYS[0], "relativity", *_KEYS[1], "part", "peril", "note"]
 _TEMPLATE = [
@@ -35,7 +37,20 @@ Row = dict[str, Cell]
 
 def write_template(path: PathLike) -> None:
     """Write an example to be typed over."""
-    write_table([pd.DataFrame(_TEMPLATE, columns=[*_COLUMNS[:4], "note"])], path)
+    headings = [*_COLUMNS[:4], "note"]
+    if Path(path).suffix.lower() != ".xlsx":
+        write_table([pd.DataFrame(_TEMPLATE, columns=headings)], path)
+        return
+    with new_workbook(path) as book:
+        sheet = book.add_worksheet("Rates")
+        # As text, a level such as 007 or 1-2 stays as it is typed.
+        sheet.set_column(0, 1, 18, book.add_format({"num_format": "@"}))
+        sheet.set_column(2, 3, 11, book.add_format({"align": "left"}))
+        sheet.set_column(4, 4, 64)
+        write_cells(sheet, 0, 0, headings, book.add_format(HEADING))
+        for row, line in enumerate(_TEMPLATE, 1):
+            for column in (column for column, value in enumerate(line) if value is not None):
+                write_cells(sheet, row, column, [line[column]])
 
 
 def is_typed(path: PathLike, is_workbook: bool) -> bool:
@@ -49,10 +64,10 @@ def is_typed(path: PathLike, is_workbook: bool) -> bool:
     return BASE_SHEET not in sheets and "factor" in texts
 
 
-def read_typed(path: PathLike) -> Contents:
+def read_typed(path: PathLike, decimal: str | None) -> Contents:
     """Return the same contents as an export's, with the lines that a user need not type."""
     contents, tables = Contents(), dict[tuple[str, ...], list[Row]]()
-    for row in _rows(path):
+    for row in _rows(path, decimal):
         if row["factor"].text.casefold().replace("_", " ") == _BASE_RATE:
             contents.add_base_rate(row["part"], row["relativity"])
         else:
@@ -61,6 +76,12 @@ def read_typed(path: PathLike) -> Contents:
     if not contents.base_rates:
         raise ValueError(f"'{path}' needs a line with '{_BASE_RATE}' as its factor.")
     usual: dict[str, float] = {}
+    for rows in tables.values():
+        if max(row["relativity"].positive() for row in rows) < _LEAST_TOP:
+            warn(
+                f"Every relativity of '{rows[0]['factor'].text}' is below {_LEAST_TOP}. If they "
+                "are loadings, write +10% as 1.1."
+            )
     for (_, *names), rows in tables.items():
         factors = [rows[0][axis[0]] for axis in _KEYS[: len(names)]]
         contents.add_lines(rows[0]["part"], factors, _lines(rows, names, usual))
@@ -74,8 +95,8 @@ def read_typed(path: PathLike) -> Contents:
     return contents
 
 
-def _rows(path: PathLike) -> list[Row]:
-    file = TableFile(path, ["factor", "relativity"])
+def _rows(path: PathLike, decimal: str | None) -> list[Row]:
+    file = TableFile(path, ["factor", "relativity"], decimal=decimal)
     cells = file.named(file.read())
     headings = {name_key(name): name for name in cells}
     found = {name: headings.pop(name_key(name)) for name in _COLUMNS if name_key(name) in headings}
@@ -92,9 +113,15 @@ def _rows(path: PathLike) -> list[Row]:
         for name in _COLUMNS[:-1]:
             text = texts.get(found.get(name))
             value: object = "" if pd.isna(text) else level_label(text).strip()
+            place = f"Line {line}, column '{found.get(name, found['factor'])}', of '{Path(path)}'"
+            if name == "relativity" and str(value).startswith("+"):
+                raise ValueError(
+                    f"{place} is a loading, {value}. Write +10% as the relativity 1.1."
+                )
+            value = MISSING_LEVEL if str(value).casefold() == MISSING_LEVEL else value
             if name in numbers and not np.isnan(number := numbers[name][0][position]):
                 value = number
-            row[name] = Cell(value, f"Line {line}, column '{name}', of '{Path(path)}'")
+            row[name] = Cell(value, place)
         if any(cell.text for cell in row.values()):
             part = qualified(row["peril"].text, row["part"].text.casefold() or "cost")
             rows.append(row | {"part": row["part"]._replace(value=part)})

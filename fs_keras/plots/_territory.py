@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, LogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy import ndimage, spatial
 
@@ -45,29 +45,21 @@ def territory(
     parts = [p.predictor for name, p in fit.trained.components.items() if part in (None, name)]
     zoning = fit.roles.zoning
     grid: Map = zoning.map if zoning else parts[0].map
-    x, y = (
-        np.linspace(*_extent(lines, grid.exposure.sum(axis=1 - k)), _PIXELS)
-        for k, lines in enumerate((grid.x, grid.y))
-    )
+    x, y = _pixels(grid.x), _pixels(grid.y)
     points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     label, colours = f"{(part or fit.measures[-1]).capitalize()} relativity", colormaps[_COLOURS]
     if zoning is None:
         values = np.exp(sum(predictor.map.log_mean(points) for predictor in parts))
-        reach = max(float(np.abs(np.log(values)).max()), _LEAST_RANGE)
-        norm: Any = LogNorm(np.exp(-reach), np.exp(reach))
-        ticks = np.array(MaxNLocator(7).tick_values(norm.vmin, norm.vmax))
-        ticks = ticks[(ticks >= norm.vmin) & (ticks <= norm.vmax)]
+        norm: Normalize = _around_one(values)
+        ticks = np.array(MaxNLocator(7).tick_values(values.min(), values.max()))
+        ticks = np.unique(ticks[np.abs(norm(np.maximum(ticks, 1e-9)) - 0.5) <= 0.5].round(6))
         labels = [f"{tick:g}" for tick in ticks]
     else:
-        values, ticks = (
-            band_of(grid.log_mean(points), zoning.edges),
-            np.arange(len(zoning.edges) + 1),
-        )
-        norm, label = (
-            BoundaryNorm(np.arange(len(ticks) + 1) - 0.5, colours.N),
-            f"Zone: {label.lower()}",
-        )
-        labels = [f"{k + 1}: {value:.2f}" for k, value in enumerate(_by_zone(fit, parts))]
+        values, relativities = band_of(grid.log_mean(points), zoning.edges), _by_zone(fit, parts)
+        colours = ListedColormap(colours(_around_one(relativities)(relativities)))
+        ticks, label = np.arange(len(relativities)), f"Zone: {label.lower()}"
+        norm = Normalize(-0.5, len(ticks) - 0.5)
+        labels = [f"{k + 1}: {value:.2f}" for k, value in enumerate(relativities)]
     ax = prepare(ax, *(fit.roles.coordinates or ()))
     ax.grid(False)
     shown = np.ma.array(
@@ -95,18 +87,22 @@ def has_map(fit: Fitted) -> bool:
     return fit.roles.zoning is not None or all(isinstance(p.predictor, Mapped) for p in parts)
 
 
-def _extent(lines: Array, exposure: Array) -> tuple[float, float]:
-    """Leave out a stray place, which would shrink all others to a dot."""
-    low, high = np.quantile(lines, [0.002, 0.998], weights=exposure, method="inverted_cdf")
-    margin = 0.15 * (high - low) or 1.0
-    return max(low - margin, lines[0] - margin / 5), min(high + margin, lines[-1] + margin / 5)
+def _around_one(values: Array) -> LogNorm:
+    reach = max(float(np.abs(np.log(values)).max()), _LEAST_RANGE)
+    return LogNorm(np.exp(-reach), np.exp(reach))
+
+
+def _pixels(lines: Array) -> Array:
+    """Leave out a stray place's line, which would shrink all others to a dot."""
+    span = lines[-2] - lines[1]
+    low, high = np.clip(lines[[0, -1]], lines[1] - span / 10, lines[-2] + span / 10)
+    return np.linspace(low - span / 30, high + span / 30, _PIXELS)
 
 
 def _by_zone(fit: Fitted, parts: list[Any]) -> Array:
     zoning: Any = fit.roles.zoning
-    members = np.array(zoning.factor.levels)[np.unique(zoning.zone, return_index=True)[1]]
     column, factor = len(fit.trained_features) - 1, fit.trained_features[-1]
-    codes = np.tile([[float(factor.position(name))] for name in members], column + 1)  # type: ignore[union-attr]
+    codes = np.tile([[float(factor.position(name))] for name in zoning.examples], column + 1)  # type: ignore[union-attr]
     tables = [t for p in parts for t in p.tables if [b.column for b in t.bandings] == [column]]
     return np.prod([np.ones(len(codes)), *(t.relativities[t.cell(codes)] for t in tables)], axis=0)
 

@@ -31,6 +31,7 @@ class Outcomes:
         amount: None where only counts were given.
         target: "cost" or "severity" where only that is to be fitted.
         count_factor: What development and trend multiply the count by. The amount includes it.
+        known_count: With the target "cost", the reported claims if they were given.
     """
 
     count: Array
@@ -39,6 +40,7 @@ class Outcomes:
     exposure_name: str
     target: str | None = None
     count_factor: Array | None = None
+    known_count: Array | None = None
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -90,9 +92,10 @@ def check_outcomes(
     if suspicion:
         warn(suspicion)
     counts, amounts = count.to_numpy(), None if amount is None else amount.fillna(0).to_numpy()
+    given = amounts, years.to_numpy(), years.name, target
     if target == "cost":
-        counts, count_factor = np.greater(amounts, 0) * 1.0, None  # type: ignore[arg-type]
-    return Outcomes(counts, amounts, years.to_numpy(), years.name, target, count_factor)
+        return Outcomes(np.greater(np.asarray(amounts), 0) * 1.0, *given, None, counts)
+    return Outcomes(counts, *given, count_factor)
 
 
 def outcome_frame(y: Table) -> pd.DataFrame:

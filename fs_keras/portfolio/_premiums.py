@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from fs_keras._common import Array
+from fs_keras._common import Array, describe_rows
 from fs_keras._warnings import warn
 
 ANNUAL = "annual "
+_WILD = 30
 
 
 def annual_name(premium: pd.Series, exposure: ArrayLike | None) -> str:
-    """Name the premium for a year. It keeps its own name only if every row is a year."""
-    is_annual = exposure is None or np.all(np.equal(exposure, 1))
-    return ANNUAL * (not is_annual) + str(premium.name)
+    """Name the premium for a year. It keeps its own name only if no exposure is stated."""
+    return ANNUAL * (exposure is not None) + str(premium.name)
 
 
 def with_annual_premium(
@@ -33,8 +33,15 @@ def with_annual_premium(
     return frame
 
 
-def warn_of_earned_prices(name: str, log_prices: Array, exposure: Array) -> None:
-    """Point out current prices that are for each row's exposure, and not for a year."""
+def warn_of_odd_prices(name: str, log_prices: Array, exposure: Array, labels: pd.Index) -> None:
+    """Point out current prices that are placeholders, or are for each row's exposure."""
+    low, high = np.quantile(log_prices, [0.02, 0.98]) + np.log(_WILD) * np.array([-1, 1])
+    if (is_wild := (log_prices < low) | (log_prices > high)).any():
+        warn(
+            f"Column '{name}' is far from all other prices in {describe_rows(is_wild, labels)}, "
+            f"such as {np.exp(log_prices[is_wild][0]):,.6g}. Such rows can move every price. If "
+            "they are placeholders, correct or drop them."
+        )
     size = np.log(exposure) - np.log(exposure).mean()
     slope = size @ log_prices / max(size @ size, 1e-9)
     if size.std() > 0.05 and slope > 0.5:

@@ -258,7 +258,7 @@ def _new_levels(column: pd.Series, is_new: Array) -> list[tuple[str, str]]:
         f"Column '{column.name}' has levels not seen in training "
         f"({listed(level_labels(column[is_new])[1])}) in {describe_rows(is_new, column.index)}."
     )
-    return [(fact, "They get the factor's training average.")]
+    return [(fact, "They get the factor's training average, or a tariff's line for them.")]
 
 
 def _new_spellings(name: str, respelled: dict[str, str]) -> list[tuple[str, str]]:

@@ -120,7 +120,7 @@ def _pictures(result: Review) -> dict[str, list[Picture]]:
         for name, measure, table, is_ordered in _strongest_feature(inner)
     ]
     for name in [name for name in urgent_first if name in reviewed][:MOST_FACTOR_PLOTS]:
-        is_ordered = not isinstance(feature := features[name], Factor) or feature.ordered
+        is_ordered = not isinstance(feature := features.get(name), Factor) or feature.ordered
         for measure in measures:
             caption = f"{measure.capitalize()} by {name}."
             table = result.by_factor.xs(name).xs(measure)

@@ -80,7 +80,7 @@ def test_the_lasso_minimises_the_penalised_deviance():
     claims = RelativeClaims(actual, np.full(4000, actual.mean()))
     terms, trained = sparse.eye_array(5).tocsr(), np.ones((4000, 1), bool)
     lasso = Lasso(sparse.csr_array(rows), terms, np.ones(5), trained, claims.expected)
-    *_, found = lasso.path(claims, [2] * 4, is_concave=False)
+    *_, found = lasso.path(claims, claims.dispersion, [2] * 4, is_concave=False)
     bound = 2 * np.sqrt(claims.dispersion * actual.sum() * rows.var(axis=0))
 
     def loss(both):
@@ -131,7 +131,6 @@ def test_new_bands_and_pairs_appear_where_the_claims_call_for_them(typed):
     assert table.relativity["[60, inf)"] == pytest.approx(old / young, abs=0.04)
     assert "age × fuel" in revised(typed, "pair").tables_["cost"]
     assert "age × fuel" not in revised(typed, "pair", pairs=0).tables_["cost"]
-    assert "region × fuel" in revised(typed, require_pairs=[("region", "fuel")]).tables_["cost"]
     assert revised(typed, "many", cells=10).n_cells_["cost"] <= 10
 
 
@@ -211,6 +210,63 @@ def test_a_premium_is_made_annual_and_an_earned_price_is_noticed():
         fsk.Tariff(current="price").fit(earned, policies.y, policies.exposure)
 
 
+def test_a_stated_exposure_of_one_does_not_make_a_premium_annual(command_line, tmp_path):
+    frame = book().X.join(book().y)[:3000].assign(years=1)
+    frame.to_csv(tmp_path / "whole.csv", index=False)
+    frame.assign(years=0.5, price=frame.price / 2).to_csv(tmp_path / "half.csv", index=False)
+    fit = "fit whole.csv --count count --amount amount --exposure years --premium price"
+    assert command_line(f"{fit} --current price --model glm --out new.fsk")[0] == 0
+    for name in ("whole", "half"):
+        assert command_line(f"predict new.fsk {name}.csv --out {name}-prices.csv")[0] == 0
+    whole, half = (pd.read_csv(f"{name}-prices.csv").expected_cost for name in ("whole", "half"))
+    assert_allclose(half, whole / 2)
+
+
+def test_placeholders_among_the_prices_are_noticed():
+    X = book().X[:3000].assign(price=lambda X: X.price.mask(X.index < 3, 9999999))
+    with pytest.warns(fsk.DataWarning, match="far from all other prices in 3 rows"):
+        fsk.Tariff(current="price").fit(X, book().y[:3000])
+
+
+@pytest.mark.parametrize("make", [fsk.GLM, fsk.Tariff])
+def test_cells_are_corrected_as_their_policies_are(make):
+    policies = book("east")
+    keys = policies.X[["region", "fuel", "year"]].assign(young=policies.X.age < 40)
+    sums = policies.y.assign(years=policies.exposure, due=policies.exposure * policies.X.price)
+    cells = sums.join(keys).groupby(list(keys)).sum().reset_index()
+    X = cells[list(keys)].assign(price=cells.due / cells.years)
+    model = make(current="price", random_state=0).fit(X, cells[["count", "amount"]], cells.years)
+    moves = (model.predict(X) / X.price).groupby(X.region).mean()
+    assert moves.east / moves.drop("east").mean() == pytest.approx(4 / 3, abs=0.1)
+    if make is fsk.Tariff:
+        assert model.tables_["cost"]["region"].claims.sum() == policies.y["count"].sum()
+
+
+def test_a_search_that_is_blocked_says_why(typed):
+    with pytest.warns(fsk.FitWarning, match="`cells` has room for"):
+        revised("price", "old", cells=1)
+    with pytest.warns(fsk.FitWarning, match="under 10 `groups`"):
+        fsk.Tariff(current=typed).fit(book("old"), groups=book().X.year)
+
+
+def test_min_share_leaves_no_small_cell_behind():
+    policies = book("east")
+    is_small = (policies.X.region == "east") & (policies.X.age > 60)
+    kind = np.where(is_small, "small", policies.X.fuel)
+    y = policies.y.mul(1 + is_small, axis=0)
+    model = fsk.Tariff(current="price", min_share=0.1, random_state=0)
+    model.fit(policies.X[["price"]].assign(kind=kind), y, policies.exposure)
+    shares = [t.exposure[:-1].min() / t.exposure.sum() for t in model.tables_["cost"].values()]
+    assert min(shares, default=1) >= 0.1
+
+
+def test_a_review_against_other_prices_says_so_and_shows_no_bounds():
+    later = book("many", 10_000)
+    later = replace(later, premium=(later.X.price + 300) * later.exposure)
+    with pytest.warns(fsk.DataWarning, match="started from other prices"):
+        assert fsk.review(revised("price", "many"), later).bounds.empty
+
+
 def test_a_portfolios_prices_are_no_feature_of_other_models():
     assert "price" not in fsk.GLM().fit(book()).feature_names_in_
 
@@ -237,6 +293,7 @@ def test_a_typed_tariff_prices_as_by_hand(typed, tmp_path):
         ("base rate,,,400\n", "", "needs a line with 'base rate'"),
         ("age,,25,1.2", "age,,40,1.2", "second relativity"),
         ("age,,25,1.2", "age,25-39,,1.2", "other lines of its factor are bands"),
+        ("region,east,,0.9", "region,east,,+10%", "is a loading"),
         ("region,east,,0.9", "region,east,,", "must hold a number"),
         ("region,east,,0.9", "region,south,,0.9", "second relativity"),
     ],
@@ -261,6 +318,7 @@ def test_levels_on_one_side_only_keep_their_prices(typed):
     [
         (fsk.Tariff(max_change=0.1), "needs the `current`"),
         (fsk.Tariff(current="rates.xlsx"), "read_tariff"),
+        (fsk.Tariff(current="price", require_pairs=[("age", "fuel")]), "table of ones"),
         (fsk.Tariff(current=fsk.Tariff()), "fitted Tariff"),
         (fsk.GLM(current=np.ones(3)), "must name a column"),
         (fsk.GLM(current="price", fixed="age"), "leave `fixed` out"),
@@ -347,3 +405,7 @@ def test_the_commands_go_from_a_template_or_a_column_to_a_review(command_line, t
     expected = fsk.load_model(tmp_path / "new.fsk").predict(policies)
     assert_allclose(pd.read_csv(tmp_path / "prices.csv").expected_cost, expected)
     assert command_line(f"{fit} rates.csv --model glm")[0] != 0
+    frame.assign(n=frame["count"], paid=frame.amount / 2).to_csv("perils.csv", index=False)
+    perils = "fit perils.csv --perils a=count:amount,b=n:paid --exposure years --model glm"
+    assert command_line(f"{perils} --current a=price,b= --out new.fsk")[0] == 0
+    assert [m.current for m in fsk.load_model("new.fsk").estimators_.values()] == ["price", None]

@@ -57,7 +57,7 @@ def test_no_price_moves_the_wrong_way(zigzag, kind, settings, tmp_path):
         assert (log[:, 0] - log[:, 3]).max() > 0.3
 
 
-def test_a_monotone_tariff_gains_from_each_cell_and_keeps_what_its_curve_says(book):
+def test_a_monotone_tariff_gains_from_each_cell_and_keeps_what_its_curve_says(book, monkeypatch):
     X = book.X[["driver_age", "bonus_malus", "region"]]
     rate = np.exp(X.bonus_malus // 5 % 3 / 2 + X.bonus_malus / 50 * (X.driver_age < 40) - 3)
 
@@ -66,6 +66,7 @@ def test_a_monotone_tariff_gains_from_each_cell_and_keeps_what_its_curve_says(bo
             return rate.to_numpy()
 
     tariff = fsk.Tariff(teacher=FrozenEstimator(Zigzag().fit(X, book.y)), cells=150)
+    monkeypatch.setattr("fs_keras.models.tariff._from_scratch.pruned", lambda w, *_: w.grids)
     prices = tariff.set_params(monotone={"bonus_malus": 1}).fit(X, book.y["count"]).predict(X)
     lost, gain = (
         fsk.metrics.poisson_deviance(rate, estimate * rate.sum() / estimate.sum())

@@ -81,7 +81,7 @@ def test_metres_give_the_map_of_degrees():
 
 
 def test_the_evidence_is_the_gaussian_marginal_likelihood(monkeypatch):
-    monkeypatch.setattr(_smoothing, "_LINES", 5)
+    monkeypatch.setattr(_smoothing, "LINES", 5)
     rng, lines = np.random.default_rng(0), np.array([0, 0.1, 0.5, 0.6, 1])
     field = _smoothing._Field(Map(lines, 2 * lines, *np.zeros((2, 5, 5)), 1.0))
     bands = 3 * (4 * field.area + field.slopes)
@@ -105,11 +105,42 @@ def test_a_missing_position_gets_the_average_with_a_warning():
         model.set_params(unknown="strict").predict(holes)
 
 
-def test_zeros_for_unknown_are_noticed_and_do_not_spoil_the_map():
+@pytest.mark.parametrize("wrong", [(0, 0), (-999, -999), ("lat", "long")])
+def test_stray_positions_are_noticed_and_spoil_neither_the_map_nor_the_zones(wrong):
+    X = book().X
+    X = X.assign(
+        **{n: X[n].mask(X.index < 500, X.get(x, x)) for n, x in zip(POSITION, wrong, strict=True)}
+    )
+    with pytest.warns(fsk.DataWarning, match="far from all other places in 500 rows"):
+        tariff = fsk.Tariff(teacher=None, coordinates=POSITION, postcode="postcode").fit(
+            X, book().y["count"]
+        )
+    known = places()[:400].assign(young=True)
+    assert np.corrcoef(np.log(tariff.predict(known)), truth(known))[0, 1] > 0.95
+
+
+def test_the_order_of_the_rows_does_not_matter(monkeypatch):
+    monkeypatch.setattr("fs_keras.models.fitting._relative_claims._MOST_ROWS", 1000)
     X, y = plain(book())
-    X = X.assign(**{name: X[name].mask(X.index < 200, 0) for name in POSITION})
-    with pytest.warns(fsk.DataWarning, match="both 0"):
-        assert error_on_new_places(fsk.GLM(coordinates=POSITION).fit(X, y)) < 0.3
+    X = X.assign(age=X.index % 61)
+    first, second = (fsk.GLM(coordinates=POSITION).fit(X[::k], y["count"][::k]) for k in (1, -1))
+    assert_allclose(first.predict(X), second.predict(X), rtol=1e-6)
+
+
+def test_zones_keep_to_cells_and_min_share():
+    tariff = zoned(cells=9, min_share=0.2)
+    zones = tariff.tables_["frequency"]["map_zone"].exposure[:-1]
+    assert tariff.n_cells_["frequency"] <= 9
+    assert zones.min() >= 0.2 * zones.sum()
+
+
+def test_a_review_tests_and_explains_by_territory():
+    later, flat = book(seed=2), fsk.GLM().fit(book().X[["young"]], book().y)
+    drifted = fsk.Portfolio(later.X, later.y.mul(1 + (truth(later.X) > 0.4), axis=0))
+    for model in (glm(), zoned(postcode="postcode")):
+        result = fsk.review(model, drifted, against=flat)
+        assert result.drivers.share["(territory)"] > 0.9
+        assert "(territory)" in set(result.alerts.feature)
 
 
 def test_the_map_has_one_shapley_value():
@@ -168,6 +199,8 @@ def test_without_postcodes_an_export_reads_the_zone(tmp_path):
     prices = fsk.read_tariff(path).predict(X.assign(map_zone=tariff.assign_zones(X)))
     assert_allclose(prices, tariff.predict(X))
     assert not hasattr(tariff, "zones_")
+    with pytest.raises(ValueError, match="not the zone of the position"):
+        tariff.predict(X.assign(map_zone=1))
 
 
 def test_a_revision_keeps_the_zones_or_maps_the_changes():
@@ -189,6 +222,10 @@ def test_a_thin_peril_borrows_the_map():
     for estimator in (fsk.GLM(), fsk.Tariff(teacher="glm")):
         model = fsk.ByPeril(estimator.set_params(coordinates=POSITION)).fit(X, perils)
         assert error_on_new_places(model.estimators_["thin"]) < 0.35
+    X = book().X.astype({"postcode": int})
+    model.set_params(estimator__postcode="postcode").fit(X, perils)
+    model.add_postcodes(places().astype({"postcode": int}))
+    assert model.estimators_["thin"].zones_[1499] > 0
 
 
 @pytest.mark.xdist_group("fused")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from fs_keras._common import listed
@@ -16,7 +17,7 @@ from fs_keras.files.policies._terms import read_terms
 from fs_keras.files.tables._cells import name_key
 from fs_keras.files.tables._table_file import TableFile
 from fs_keras.portfolio._premiums import ANNUAL
-from fs_keras.portfolio._schema import Factor, Feature
+from fs_keras.portfolio._schema import Factor, Feature, Numeric
 from fs_keras.portfolio._units import PER_YEAR, kept_unit, one_unit, read_unit
 
 
@@ -27,6 +28,7 @@ class Renewals:
     Attributes:
         covers: The rule for each cover's column that is to be made.
         years: The exposure of every row, where `reading` names no column or dates for it.
+        premium: Reads the premium and its own exposure, if the model starts from their ratio.
     """
 
     file: TableFile
@@ -35,6 +37,7 @@ class Renewals:
     covers: dict[str, str]
     years: float = 1.0
     unknown: str = "warn"
+    premium: "Renewals | None" = None
 
     @classmethod
     def of(
@@ -58,11 +61,6 @@ class Renewals:
         ages = {name: column for name, column in earlier.age.items() if name in needed}
         names, rules = {f.name for f in features if isinstance(f, Factor)}, cover_rules(earlier)
         covers = {n: r for n, r in rules.items() if n in needed or (n == r and n in names)}
-        for name in (n for n in needed if earlier.premium and n == ANNUAL + earlier.premium):
-            raise ValueError(
-                f"The model starts from today's annual prices. Add the column '{name}' to the "
-                f"file, as '{earlier.premium}' over the exposure that it is for."
-            )
         reading = replace(earlier, age=ages)
         dates = [reading.start, reading.end] if reading.end else []
         usual = [reading.exposure] if reading.exposure else dates
@@ -80,7 +78,18 @@ class Renewals:
         end = None if reading.exposure else reading.end
         reading = replace(reading, end=end, start=reading.start if end or reading.age else None)
         reading = replace(reading, exposure_unit=unit or reading.exposure_unit)
-        return cls(file, features, reading, covers, years, unknown)
+        premium = None
+        if (annual := f"{ANNUAL}{earlier.premium}") in needed:
+            if absent:
+                raise ValueError(
+                    f"The model starts from '{earlier.premium}' over the exposure, but there is no "
+                    f"column '{absent[0]}'. Add it, or the annual price as '{annual}'."
+                )
+            features = [feature for feature in features if feature.name != annual]
+            premium = cls.of(
+                file, first, [Numeric(str(earlier.premium), 1, 1, 1, True)], earlier, None
+            )
+        return cls(file, features, reading, covers, years, unknown, premium)
 
     def read(self, cells: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series | float]:
         """Return the features and the years at risk."""
@@ -89,6 +98,9 @@ class Renewals:
         terms = read_terms(self.file, cells, reading, is_quote=True)
         cells = cells.assign(**terms.ages, **read_covers(self.file, cells, self.covers))
         X, stated = model_columns(self.file, cells, self.features, reading.exposure, terms.faults)
+        if self.premium is not None:
+            charged, term = self.premium.read(cells)
+            X = X.join(charged.div(term, axis=0).replace(np.inf, np.nan).add_prefix(ANNUAL))
         if stated is None:
             return X, self.years if reading.end is None else pd.Series(terms.years, X.index)
         years = stated / PER_YEAR.get(reading.exposure_unit, 1)

@@ -19,7 +19,6 @@ from fs_keras.models.fitting._validation import (
     Trial,
     Validation,
     chosen,
-    warn_of_no_change,
 )
 from fs_keras.models.pricing._roles import Roles
 from fs_keras.portfolio._frames import Column, as_frame, column_names
@@ -132,8 +131,6 @@ class CurrentAndMap(FrequencySeverityModel):
             best = chosen([*map(search, shares)]) if validation.folds and rows.features else None
         some, weight = best.changes if best else (_shrunk(rows, families, is_final=True), 0.0)
         prior = Prior(self._fit_part(some, families, rng), rows, weight, is_final=True)
-        if not weight:
-            warn_of_no_change(rows, self.coordinates is not None)
         return replace(rows, offset=rows.offset + prior.log_mean(rows.codes), prior=prior)
 
 

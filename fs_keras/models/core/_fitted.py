@@ -18,6 +18,7 @@ from fs_keras.distributions import TotalCost
 from fs_keras.models.fitting._baseline import Baseline, Source
 from fs_keras.models.fitting._nil_claims import NilShare
 from fs_keras.models.fitting._tails import warn_beyond_limit
+from fs_keras.models.pricing._map import territory
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import Prices, Pricing
 from fs_keras.models.pricing._roles import Roles
@@ -128,12 +129,26 @@ class Priced(ABC):
         """Return what to read from a file: the features, and the positions that give zones."""
         found = {feature.name: feature for feature in self.features}
         for zoning in filter(None, (member.roles.zoning for member in self.members.values())):
-            is_made = not (zoning.has_postcodes or has_column(zoning.factor.name))
-            if is_made or all(has_column(feature.name) for feature in zoning.coordinates):
+            has_position = all(has_column(feature.name) for feature in zoning.coordinates)
+            is_made = not zoning.has_postcodes and (
+                has_position or not has_column(zoning.factor.name)
+            )
+            if is_made or has_position:
                 found |= {feature.name: feature for feature in zoning.coordinates}
             if is_made:
                 found.pop(zoning.factor.name, None)
         return [*found.values()]
+
+    def reviewed(self, frame: pd.DataFrame) -> dict[Feature, Array]:
+        """Return the encoded features by which claims are reviewed. Each map is one of them."""
+        places, left_out = {}, {*self.current_columns}
+        for peril, member in self.members.items():
+            roles = member.roles
+            if (place := roles.territory(member.trained.components.values(), frame)) is not None:
+                places[territory(peril)] = place
+                left_out |= {*(roles.coordinates or ()), *roles.feature_names[-1:]}
+        features = [feature for feature in self.features if feature.name not in left_out]
+        return {feature: feature.encode(frame[feature.name]) for feature in features} | places
 
     def check_unit(self, book: Portfolio) -> None:
         """Point out a portfolio whose exposure is in another unit than the training one."""

@@ -14,19 +14,21 @@ from fs_keras.models.fitting._balancing import Balancer
 from fs_keras.models.fitting._baseline import ActualAndExpected, Baseline
 from fs_keras.models.fitting._borrowing import with_prior
 from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._grid import flat_map
 from fs_keras.models.fitting._nil_claims import fit_nil_share
 from fs_keras.models.fitting._rows import Prior, Rows
-from fs_keras.models.fitting._smoothing import fit_map, flat_map
+from fs_keras.models.fitting._smoothing import fit_map
 from fs_keras.models.fitting._tails import check_tweedie_tail, fit_tails
 from fs_keras.models.fitting._training_data import FitInputs, TrainingData
 from fs_keras.models.fitting._tweedie_fit import estimate_power
-from fs_keras.models.pricing._map import Map
+from fs_keras.models.fitting._validation import warn_of_no_change
+from fs_keras.models.pricing._map import Map, territory
 from fs_keras.models.pricing._part import Predictor
 from fs_keras.models.pricing._pricing import Tails
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import as_frame
 from fs_keras.portfolio._outcomes import Outcomes, states_exposure
-from fs_keras.portfolio._premiums import warn_of_earned_prices
+from fs_keras.portfolio._premiums import warn_of_odd_prices
 from fs_keras.portfolio._schema import Feature, learn_features
 
 
@@ -48,7 +50,7 @@ def fit_state(
     data, outcomes = training_data(model, inputs, shared.features)
     families = families_of(model, data, shared.power)
     maps = fit_maps(model, data, families, shared.maps)
-    data, territory = model._territory(data, maps, shared.peril)
+    data, places = model._territory(data, maps, shared.peril)
     claims = data.rows.get("severity")
     nil_share = None if claims is None else fit_nil_share(data)
     if claims is not None and nil_share is not None:
@@ -56,14 +58,17 @@ def fit_state(
             claims, nil_share=nil_share.predict(data.inputs(claims.policy)[1])
         )
     rows = data.rows if validation is None else data.with_validation(validation, model.large_loss)
-    rows, priors, rng = around(rows, territory), shared.priors, generator(model.random_state)
+    rows, priors, rng = around(rows, places), shared.priors, generator(model.random_state)
     rows = {
         n: with_prior(r, priors[n], families) if priors else model._starting_rows(r, families, rng)
         for n, r in rows.items()
     }
+    is_kept = not priors and all(r.prior and not r.prior.weight for r in rows.values())
+    if is_kept and not any(found.log.any() for found in maps.values()):
+        warn_of_no_change(data.policies)
     parts = model._fit_components(rows, families, rng)
     parts |= {n: model._with_prior(parts[n], r.prior) for n, r in rows.items() if r.prior}
-    parts = model._assembled(parts, territory, data, families)
+    parts = model._assembled(parts, places, data, families)
 
     balancer = Balancer(parts, data)
     for name in rows:
@@ -89,7 +94,7 @@ def fit_state(
         "_exposure_name": None if data.target == "severity" else exposure,
         "_tails": tails,
         "_nil_share": nil_share,
-        "_baseline": Baseline.of(experience, *data.inputs()),
+        "_baseline": baseline_of(balancer, experience),
     }
 
 
@@ -112,7 +117,9 @@ def training_data(
     roles = roles.holding(model.controls or {}, features, model._is_flat_outside)
     data = TrainingData.of(inputs, outcomes, frame, features, roles, model.large_loss)
     if roles.current is not None and data.target != "severity":
-        warn_of_earned_prices(roles.current, data.policies.offset, data.policies.exposure)
+        warn_of_odd_prices(
+            roles.current, data.policies.offset, data.policies.exposure, data.policies.source.index
+        )
     return data, outcomes
 
 
@@ -130,11 +137,11 @@ def fit_maps(
         }
 
 
-def around(rows: dict[str, Rows], territory: Mapping[str, Predictor]) -> dict[str, Rows]:
+def around(rows: dict[str, Rows], places: Mapping[str, Predictor]) -> dict[str, Rows]:
     """Move each component's map, or its table of zones, from the features to the offset."""
     return rows | {
         name: rows[name].around(place.log_mean(rows[name].codes), 1 + isinstance(place, Map))
-        for name, place in territory.items()
+        for name, place in places.items()
     }
 
 
@@ -145,6 +152,15 @@ def families_of(model: Settings, data: TrainingData, power: float | None = None)
         return families
     stated = None if model.power in (None, "auto") else float(cast(float, model.power))
     return replace(families, power=stated or power or estimate_power(data.policies))
+
+
+def baseline_of(balancer: Balancer, experience: ActualAndExpected) -> Baseline:
+    """Return the record of the training policies, by feature and by territory."""
+    data, parts = balancer.data, balancer.pricing.components
+    features, codes = data.inputs()
+    columns = dict(zip(features, codes.T, strict=True))
+    place = data.roles.territory(parts.values(), data.policies.source)
+    return Baseline.of(experience, columns | ({} if place is None else {territory(): place}))
 
 
 def experience_of(balancer: Balancer) -> ActualAndExpected:

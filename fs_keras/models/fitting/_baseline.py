@@ -149,10 +149,10 @@ class Baseline:
     level_exposure: dict[str, Array] | None = None
 
     @classmethod
-    def of(cls, seen: ActualAndExpected, features: list[Feature], codes: Array) -> "Baseline":
+    def of(cls, seen: ActualAndExpected, columns: dict[Feature, Array]) -> "Baseline":
         """Summarise encoded policies."""
         cap, all_bands, tallies, levels = seen.usual_cap, [], [], {}
-        for feature, column in zip(features, codes.T, strict=True):
+        for feature, column in columns.items():
             all_bands.append(bands := FeatureBands.of(feature, column, seen.exposure))
             tallies.append(seen.tally(bands.place(column), len(bands.labels), cap))
             if isinstance(feature, Factor) and len(bands.points) < len(feature.levels):

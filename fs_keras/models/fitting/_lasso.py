@@ -42,12 +42,12 @@ class Lasso:
         return self.rows @ (self.terms @ changes)
 
     def path(
-        self, claims: RelativeClaims, penalties: Sequence[float], is_concave: bool
+        self, claims: RelativeClaims, noise: float, penalties: Sequence[float], is_concave: bool
     ) -> Iterator[Array]:
-        """Yield each fit's changes as a column. A penalty is in standard errors of a term."""
+        """Yield each fit's changes as a column. Penalties are in standard errors, given `noise`."""
         actual, expected = (values[:, None] * self.trained for values in claims)
         totals, variance = self._totals(actual), np.diag(self._covariance)
-        error = self.costs * np.sqrt(claims.dispersion * variance)
+        error = self.costs * np.sqrt(noise * variance)
         changes = np.zeros(totals.shape)
         for penalty in penalties:
             for _ in range(_NEWTON_STEPS):

@@ -8,12 +8,14 @@ import numpy as np
 
 from fs_keras._common import Array
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.portfolio._bands import MOST_LEVELS, FeatureBands
 
 CAPPED_SHARE = 0.01
 # A row of many policies may have this multiple of its expected total before any of it is capped.
 _ORDINARY_MULTIPLE = 3
 # In `backfit`, a band's own claims get half of the weight when there are this many.
 _HALF_CREDIBLE = 3.0
+_MOST_ROWS = 100_000
 
 
 def capped(rows: Rows, share: float | None = None) -> Rows:
@@ -44,7 +46,7 @@ class RelativeClaims(NamedTuple):
         rate = np.exp(rows.offset - rows.offset.mean())
         amount = rows.target * rows.count if rows.is_severity else rows.target
         weight = rate ** {"frequency": 0, "severity": -1, "cost": 1 - power}[rows.part]
-        actual = _scaled(amount * weight, rows.count)
+        actual = _scaled(amount * weight, rows.claims)
         return cls(actual, _scaled(rows.weight * rate * weight, actual))
 
     def times(self, log: Array) -> "RelativeClaims":
@@ -56,6 +58,19 @@ class RelativeClaims(NamedTuple):
         residual = self.actual - self.expected
         return max(float(residual @ residual / self.actual.sum()), 1e-3)
 
+    def noise(self, bands: Sequence[Array]) -> Array:
+        """Return the residuals about rough effects of these bands, at the size of pure noise.
+
+        Where a row is a cell of many policies, the rest of its residual is mostly misfit.
+        """
+        rows, fitted = len(self.actual), self
+        parameters = sum(np.count_nonzero(np.bincount(band)) - 1 for band in bands)
+        if rows < 2 * parameters:
+            return self.actual - self.expected
+        for _ in range(3):
+            fitted = fitted.times(fitted.backfit(bands, 1))
+        return (self.actual - fitted.expected) * np.sqrt(rows / (rows - parameters))
+
     def backfit(self, bands: Sequence[Array], sweeps: int) -> Array:
         """Return the rows' log relativities by the method of marginal totals on these bands."""
         fitted, prior = self.expected.copy(), _HALF_CREDIBLE * self.dispersion
@@ -63,6 +78,20 @@ class RelativeClaims(NamedTuple):
         for band, total in [*zip(bands, totals, strict=True)] * sweeps:
             fitted *= (total / (np.bincount(band, fitted) + prior))[band]
         return np.log(fitted / self.expected)
+
+
+def rough_bands(rows: Rows, columns: int | None = None) -> list[Array]:
+    """Band the first features. A factor with many levels, such as a postcode, is left out."""
+    step = len(rows) // _MOST_ROWS + 1
+    return [
+        FeatureBands.of(feature, np.sort(codes)[::step], np.ones(len(codes[::step])))
+        .place(codes)
+        .astype(np.uint8)
+        for feature, codes, levels in zip(
+            rows.features[:columns], rows.codes.T, rows.levels, strict=False
+        )
+        if levels <= MOST_LEVELS
+    ]
 
 
 def _scaled(values: Array, totals: Array) -> Array:

@@ -36,6 +36,7 @@ class Rows:
         held: Marks the user's validation rows, which nothing is fitted to.
         prior: The model that this part starts from, and is shrunk towards.
         is_capped: Whether the user has said where claims are capped.
+        known_count: For the cost, the true number of claims, if it was given.
     """
 
     part: str
@@ -52,6 +53,7 @@ class Rows:
     held: Array | None = None
     prior: "Prior | None" = None
     is_capped: bool = False
+    known_count: Array | None = None
 
     def __len__(self) -> int:
         return len(self.target)
@@ -64,6 +66,11 @@ class Rows:
     def is_severity(self) -> bool:
         """Whether the target is an average claim, and not a total that grows with exposure."""
         return self.part == "severity"
+
+    @property
+    def claims(self) -> Array:
+        """The number of claims, as far as it is known."""
+        return self.count if self.known_count is None else self.known_count
 
     @property
     def weight(self) -> Array:
@@ -117,7 +124,7 @@ class Rows:
         return names.index(name)
 
     def take(self, rows: Array) -> "Rows":
-        arrays = {name: getattr(self, name) for name in (*_BY_ROW, "group", "held")}
+        arrays = {name: getattr(self, name) for name in (*_BY_ROW, "group", "held", "known_count")}
         return replace(self, **{name: a[rows] for name, a in arrays.items() if a is not None})
 
     def paid_only(self) -> "Rows":
@@ -148,7 +155,7 @@ class Rows:
         """Append validation rows."""
         joined = {n: np.concatenate([getattr(self, n), getattr(others, n)]) for n in _BY_ROW}
         held = np.arange(len(self) + len(others)) >= len(self)
-        return replace(self, **cast(Any, joined), group=None, held=held)
+        return replace(self, **cast(Any, joined), group=None, held=held, known_count=None)
 
     def with_columns(self, columns: list[int]) -> "Rows":
         features = [self.features[column] for column in columns]

@@ -10,43 +10,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from fs_keras._common import Array, describe_rows
-from fs_keras._warnings import warn
-from fs_keras.models.fitting._relative_claims import RelativeClaims, capped
+from fs_keras._common import Array
+from fs_keras.models.fitting._grid import LINES
+from fs_keras.models.fitting._relative_claims import RelativeClaims, capped, rough_bands
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.pricing._map import Map, grid_place
-from fs_keras.portfolio._bands import MOST_LEVELS, FeatureBands
 
-# A finer grid gained nothing on the Belgian data. Positions are rounded to a part of its cells.
-_LINES, _PARTS = 64, 8
-_MOST_ROWS_FOR_LINES, _ROUNDS = 100_000, 3
+# Positions are rounded to this part of the grid's cells.
+_PARTS, _ROUNDS = 8, 3
 # The map stays flat unless it raises the log of the marginal likelihood by this much.
 _EVIDENCE = np.log(100)
 _LOG_BOUNDS = [(-1.0, 6.0), (-2.0, 12.0)]  # of κ and τ, on a map whose size is 1
-
-
-def flat_map(policies: Rows) -> Map:
-    """Lay a grid over the positions in the last two columns."""
-    position = policies.codes[:, -2:]
-    known = ~np.isnan(position).any(axis=1)
-    names = " and ".join(f"'{feature.name}'" for feature in policies.features[-2:])
-    if not known.any():
-        raise ValueError(f"No policy has both coordinates, {names}. Fill them, or leave them out.")
-    x, y = (values[known] for values in position.T)
-    if (
-        np.mean(is_zero := (x == 0) & (y == 0)) > 0
-        and np.quantile(np.hypot(x, y)[~is_zero], 0.01) > np.std(np.hypot(x, y)[~is_zero]) * 3
-    ):
-        rows = describe_rows(is_zero, policies.source.index[known])
-        warn(
-            f"{names} are both 0 in {rows}, far from the others. If that means unknown, clear them."
-        )
-    is_degrees = np.abs(x).max() <= 360 and np.abs(y).max() <= 90
-    aspect = max(float(np.cos(np.radians(np.median(y)))), 0.1) if is_degrees else 1.0
-    lines = _lines(x), _lines(y)
-    nearest = [np.add(*grid_place(v, at)).round().astype(np.intp) for v, at in zip((x, y), lines)]  # noqa: B905
-    exposure = np.bincount(nearest[0] * _LINES + nearest[1], policies.exposure[known], _LINES**2)
-    return Map(*lines, np.zeros((_LINES, _LINES)), exposure.reshape(_LINES, _LINES), aspect)
 
 
 def fit_map(rows: Rows, power: float, start: Map) -> Map:
@@ -54,7 +28,10 @@ def fit_map(rows: Rows, power: float, start: Map) -> Map:
     rows = (
         replace(rows, offset=rows.offset + start.log_mean(rows.codes)) if start.log.any() else rows
     )
-    claims, others = RelativeClaims.of(capped(rows), power), _other_bands(rows)
+    claims, others = (
+        RelativeClaims.of(capped(rows), power),
+        rough_bands(rows, len(rows.features) - 2),
+    )
     place, basis = _places(rows.codes, start)
     field, actual = _Field(start), np.bincount(place, claims.actual)
     log, parameters = np.zeros(start.log.size), None
@@ -74,41 +51,19 @@ def fit_map(rows: Rows, power: float, start: Map) -> Map:
     return replace(start, log=whole - np.average(whole, weights=start.exposure))
 
 
-def _lines(values: Array) -> Array:
-    """Space the lines half evenly and half by the places, so that towns get more of them."""
-    some = np.unique(
-        [*values[:: len(values) // _MOST_ROWS_FOR_LINES + 1], *np.quantile(values, [0, 1])]
-    )
-    if len(some) == 1:
-        return some[0] + np.linspace(-1, 1, _LINES)
-    near = np.clip(some, *np.quantile(some, [0.005, 0.995]))  # a stray place must not waste lines
-    share = (np.linspace(0, 1, len(some)) + (near - near[0]) / np.ptp(near)) / 2
-    return np.interp(np.linspace(0, 1, _LINES), share, some)
-
-
-def _other_bands(rows: Rows) -> list[Array]:
-    """A factor with many levels may be a place itself, so it comes after the map."""
-    return [
-        FeatureBands.of(feature, codes[some], rows.weight[some]).place(codes).astype(np.uint8)
-        for some in [slice(None, None, len(rows) // _MOST_ROWS_FOR_LINES + 1)]
-        for feature, codes, levels in zip(rows.features[:-2], rows.codes.T, rows.levels)  # noqa: B905
-        if levels <= MOST_LEVELS
-    ]
-
-
 def _places(codes: Array, grid: Map) -> tuple[Array, sparse.csr_array]:
     """Number the rows' rounded positions, and give each its weights on the four nearest points."""
-    side = _PARTS * _LINES
-    x, y = (np.add(*grid_place(v, at)) * _PARTS for v, at in zip(codes.T[-2:], (grid.x, grid.y)))  # noqa: B905
+    side = _PARTS * LINES
+    x, y = (_PARTS * np.add(*at) for at in map(grid_place, codes.T[-2:], (grid.x, grid.y)))
     cell = np.nan_to_num(x.round() * side + y.round(), nan=side**2).astype(np.intp)
     filled = np.flatnonzero(counts := np.bincount(cell))
-    lines = np.arange(_LINES) * _PARTS
+    lines = np.arange(LINES) * _PARTS
     (i, right), (j, up) = (grid_place(values, lines) for values in divmod(filled, side))
     weights = np.c_[1 - right, 1 - right, right, right] * np.c_[1 - up, up, 1 - up, up]
     weights[filled == side**2] = 0
-    points = (i * _LINES + j)[:, None] + [0, 1, _LINES, _LINES + 1]
+    points = (i * LINES + j)[:, None] + [0, 1, LINES, LINES + 1]
     entries = weights.ravel(), points.ravel(), 4 * np.arange(len(filled) + 1)
-    return (np.cumsum(counts > 0) - 1)[cell], sparse.csr_array(entries, (len(filled), _LINES**2))
+    return (np.cumsum(counts > 0) - 1)[cell], sparse.csr_array(entries, (len(filled), LINES**2))
 
 
 class _Field:
@@ -124,7 +79,7 @@ class _Field:
 
     @staticmethod
     def banded(matrix: sparse.sparray) -> Array:
-        lower, bands = sparse.coo_array(sparse.tril(matrix)), np.zeros((_LINES + 2, _LINES**2))
+        lower, bands = sparse.coo_array(sparse.tril(matrix)), np.zeros((LINES + 2, LINES**2))
         lower.eliminate_zeros()
         bands[lower.row - lower.col, lower.col] = lower.data
         return bands

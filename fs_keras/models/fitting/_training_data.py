@@ -130,6 +130,7 @@ class TrainingData:
             policy=np.arange(len(count)),
             group=None if group is None else group[exposed],
             is_capped=cap is not None,
+            known_count=None if outcomes.known_count is None else outcomes.known_count[exposed],
         )
         if outcomes.amount is None:
             return cls(policies, {"frequency": policies}, roles, offsets, count_factor=factor)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fs_keras._common import Array
 from fs_keras._warnings import FitWarning, warn
-from fs_keras.models.fitting._relative_claims import RelativeClaims
+from fs_keras.models.fitting._relative_claims import RelativeClaims, rough_bands
 from fs_keras.models.fitting._rows import Rows
 
 # Changes are searched for twice: with the usual cap on amounts, and with a tenth of them capped.
@@ -19,7 +20,7 @@ CAPPED_SHARES = (None, 0.1)
 _EVIDENCE, _LEAD = (1.5, 2.3), 0.75
 # Within a search, a set of changes pays for its standard error and for its number of changes.
 _PRUDENCE, _PRICE_OF_A_CHANGE = 0.5, 0.2
-_FEWEST_CLAIMS, _BATCHES = 50, 1000
+_FEWEST_CLAIMS, _FEWEST_UNITS, _BATCHES = 50, 10, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +28,13 @@ class Validation:
     """The rows' claims and folds.
 
     Attributes:
+        noise: The part of each row's claims that no change could explain.
         fold: The fold in which each row is held out, or -1.
         batch: Gains are summed in batches of whole groups, whose spread gives the standard error.
     """
 
     claims: RelativeClaims
+    noise: Array
     fold: Array
     batch: Array
 
@@ -39,24 +42,32 @@ class Validation:
     def of(
         cls, rows: Rows, claims: RelativeClaims, folds: int, rng: np.random.Generator
     ) -> "Validation":
-        """Deal the rows into folds. With too few claims there are none."""
+        """Deal the rows into folds. With too little data there are none."""
         fold = np.full(len(rows), -1)
-        for k, (_, held) in enumerate(rows.folds(folds, rng)):
-            fold[held] = k if rows.count.sum() >= _FEWEST_CLAIMS else -1
+        for k, (_, held) in enumerate([] if _shortage(rows) else rows.folds(folds, rng)):
+            fold[held] = k
         unit = np.arange(len(rows)) if rows.group is None else rows.group
-        return cls(claims, fold, unit % _BATCHES)
+        return cls(claims, claims.noise(rough_bands(rows)), fold, unit % _BATCHES)
 
     @property
     def folds(self) -> range:
         return range(self.fold.max() + 1)
 
+    @cached_property
+    def dispersion(self) -> float:
+        return max(float(self.noise @ self.noise / self.claims.actual.sum()), 1e-3)
+
     def gains(self, logs: Array) -> Array:
-        """Return each batch's fall in scaled deviance, given a column of log changes by fold."""
+        """Return the fall in scaled deviance in batches, given a column of log changes by fold.
+
+        Each batch has its own noise, and an equal share of the rest.
+        """
         (actual, expected), ratios = self.claims, np.exp(logs)
         held = ratios[np.arange(len(ratios)), self.fold]
         ratio = np.where(self.fold < 0, 1, held / (expected @ ratios / expected.sum())[self.fold])
-        gain = 2 * (actual * np.log(ratio) - expected * (ratio - 1))
-        return np.bincount(self.batch, gain, _BATCHES) / self.claims.dispersion
+        total = actual @ (log := np.log(ratio)) - expected @ (ratio - 1)
+        noise = np.bincount(self.batch, self.noise * log, _BATCHES)
+        return 2 * (noise - noise.mean() + total / _BATCHES) / self.dispersion
 
 
 class Trial(NamedTuple):
@@ -90,10 +101,19 @@ def chosen(searches: Sequence[Sequence[Trial]]) -> Trial | None:
     return choice
 
 
-def warn_of_no_change(rows: Rows, has_map: bool) -> None:
-    warn(
-        f"The claims of {np.count_nonzero(rows.count):,} policies do not contradict the current "
-        "rates beyond noise, so no relativity changes. Only the overall level is fitted"
-        f"{', and the map' * has_map}.",
-        FitWarning,
+def _shortage(rows: Rows) -> str:
+    """Say what there is too little of for a validation, if anything."""
+    if rows.claims.sum() < _FEWEST_CLAIMS:
+        return f"under {_FEWEST_CLAIMS} claims"
+    units = len(rows) if rows.group is None else len(np.unique(rows.group))
+    kind = "rows" if rows.group is None else "`groups`"
+    return f"under {_FEWEST_UNITS} {kind}" if units < _FEWEST_UNITS else ""
+
+
+def warn_of_no_change(rows: Rows, condition: str = "") -> None:
+    cause = (
+        f"With {shortage}, a change to the current rates cannot be validated"
+        if (shortage := _shortage(rows))
+        else f"The claims support no change to the current rates{condition} beyond noise"
     )
+    warn(f"{cause}, so no relativity changes. Only the overall level is fitted.", FitWarning)

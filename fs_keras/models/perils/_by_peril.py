@@ -163,6 +163,16 @@ class ByPeril(PricingModel):
         self._baseline = _baseline(self._priced(), book)
         return self
 
+    def add_postcodes(self, places: Table) -> Self:
+        """Enter new postcodes in the zones of each peril's tariff, as `Tariff` does."""
+        members = self._members
+        for peril in (peril for peril in members if not hasattr(members[peril], "zones_")):
+            raise ValueError(
+                f"The peril '{peril}' has no tariff with `coordinates` and `postcode`."
+            )
+        self._perils |= {peril: copy(m).add_postcodes(places) for peril, m in members.items()}
+        return self
+
     @property
     def estimators_(self) -> dict[str, FrequencySeverityModel]:
         """Each peril's fitted estimator, which prices any policy as if it held the cover."""
@@ -296,6 +306,5 @@ def _baseline(fit: PerilSum, book: Portfolio) -> Baseline:
     book = book.take(book._is_at_risk)
     with deferred_warnings():  # the perils' own fits have given them
         seen = ActualAndExpected.of_book(fit.pricing, fit.expected_logs(book), book)
-        frame = fit.frame(book)
-    codes = np.reshape([f.encode(frame[f.name]) for f in fit.features], (-1, len(book))).T
-    return Baseline.of(seen, fit.features, codes)
+        columns = fit.reviewed(fit.frame(book))
+    return Baseline.of(seen, columns)

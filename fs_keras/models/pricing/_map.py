@@ -10,6 +10,7 @@ from fs_keras.models.pricing._graphs import Graph, Tensor, graph_of
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import Solvable, ValueFunction, value_function_of
+from fs_keras.portfolio._schema import Numeric
 
 
 @record
@@ -102,3 +103,8 @@ def with_map(part: Part, territory: Predictor) -> Part:
 
 def without_map(predictor: Predictor) -> Predictor:
     return predictor.inner if isinstance(predictor, Mapped) else predictor
+
+
+def territory(peril: str = "") -> Numeric:
+    """Return the feature that stands for a map in a review."""
+    return Numeric(f"{peril} (territory)".lstrip(), 0.0, 0.0, 0.0, True)

@@ -1,6 +1,6 @@
 """Columns of X that are no ordinary feature: the exposure, offsets, controls and coordinates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from fs_keras._common import Array, describe_rows, listed
 from fs_keras._progress import Advance
-from fs_keras._warnings import ExtrapolationWarning, warn
+from fs_keras._warnings import ExtrapolationWarning, deferred_warnings, warn
 from fs_keras.models.pricing._graphs import Graph, Tensor, graph_of
+from fs_keras.models.pricing._map import Mapped
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import Solvable, ValueFunction, value_function_of
@@ -79,6 +80,18 @@ class Roles:
         if self.zoning is None:
             return frame
         return self.zoning.with_known_postcodes(self.zoning.with_zones(frame, unknown), unknown)
+
+    def territory(self, parts: Iterable[Part], frame: pd.DataFrame) -> Array | None:
+        """Return each policy's zone of postcodes, or its relativity on the map, or None."""
+        with deferred_warnings():  # pricing has given them
+            if (zoning := self.zoning) is not None and zoning.has_postcodes:
+                code = zoning.factor.encode(self.located(frame, "warn")[zoning.factor.name])
+                return np.append(zoning.zone + 1, np.nan)[code]
+        maps = [part.predictor.map for part in parts if isinstance(part.predictor, Mapped)]
+        if not maps:
+            return None
+        position = np.transpose([finite_floats(frame[name]) for name in self.coordinates or ()])
+        return np.exp(sum(found.log_mean(position) for found in maps)).round(3)
 
     def exposure_in(self, frame: pd.DataFrame, given: ArrayLike | None) -> ArrayLike | None:
         """Return the training exposure, from its column or as it was given."""

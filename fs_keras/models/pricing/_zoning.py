@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array, describe_rows, listed
-from fs_keras._warnings import ExtrapolationWarning, warn
+from fs_keras._warnings import ExtrapolationWarning, deferred_warnings, warn
 from fs_keras.models.pricing._map import Map
 from fs_keras.models.pricing._registry import record
 from fs_keras.portfolio._bands import band_of
@@ -32,6 +32,11 @@ class Zoning:
     zone: Array
     has_postcodes: bool
 
+    @property
+    def examples(self) -> Array:
+        """A level of each zone."""
+        return np.array(self.factor.levels, object)[np.unique(self.zone, return_index=True)[1]]
+
     def zones_at(self, frame: pd.DataFrame, unknown: str = "warn") -> Array:
         """Return the zone of each row's position, or -1 if it has none."""
         position = encode(frame, self.coordinates, unknown)
@@ -39,10 +44,21 @@ class Zoning:
         return np.where(np.isnan(position).any(axis=1), -1, zone)
 
     def with_zones(self, frame: pd.DataFrame, unknown: str) -> pd.DataFrame:
-        """Add the column of zone numbers, where the tariff reads one and the frame lacks it."""
-        if self.has_postcodes or self.factor.name in frame:
+        """Add the column of zone numbers, if the tariff reads one. A given one must be right."""
+        name, has_position = self.factor.name, all(c.name in frame for c in self.coordinates)
+        if self.has_postcodes or (name in frame and not has_position):
             return frame
-        return frame.assign(**{self.factor.name: as_numbers(self.zones_at(frame, unknown))})
+        if name not in frame:
+            return frame.assign(**{name: as_numbers(self.zones_at(frame, unknown))})
+        with deferred_warnings():  # the zones' own warning serves
+            zone = self.zones_at(frame)
+        if (differs := (zone >= 0) & (zone != self.factor.encode(frame[name]))).any():
+            raise ValueError(
+                f"Column '{name}' is not the zone of the position in "
+                f"{describe_rows(differs, frame.index)}. It may be another model's. Remove it, or "
+                "to price by it remove the coordinates."
+            )
+        return frame
 
     def with_known_postcodes(self, frame: pd.DataFrame, unknown: str) -> pd.DataFrame:
         """Replace each new postcode that has a position by a known one in the same zone."""
@@ -60,8 +76,9 @@ class Zoning:
             "An export gives them the average, unless you first enter them with add_postcodes().",
             ExtrapolationWarning,
         )
-        known = np.array(self.factor.levels, object)[np.unique(self.zone, return_index=True)[1]]
-        return frame.assign(**{name: frame[name].astype(object).mask(is_placed, known[zone])})
+        return frame.assign(
+            **{name: frame[name].astype(object).mask(is_placed, self.examples[zone])}
+        )
 
 
 def as_numbers(zone: Array) -> pd.arrays.IntegerArray:

@@ -44,7 +44,7 @@ def with_experience(part: Part[Tables], policies: Rows, rows: Rows) -> Part[Tabl
         rows_of_lines = np.ix_(*(banding.lines for banding in table.bandings))
         cell = np.ravel_multi_index(rows_of_lines, table.relativities.shape)
         sums = CellSums(line, cell.size)
-        claims, paid, due, weight = map(sums.total, (rows.count, actual, expected, information))
+        claims, paid, due, weight = map(sums.total, (rows.claims, actual, expected, information))
         exposure = sums if policy_lines is None else CellSums(next(policy_lines), cell.size)
         weight = np.bincount(cell.ravel(), weight)
         variance = dispersion * weight

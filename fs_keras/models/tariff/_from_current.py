@@ -70,7 +70,7 @@ def fit_changes(
             f"The `current` tariff has the table {table_name(current[pair], rows.features)}, so "
             "that pair cannot be forbidden, or hold a control."
         )
-    floor = model._least_share(rows.count.sum()) * rows.weight.sum()
+    floor = model._least_share(rows.claims.sum()) * rows.weight.sum()
     candidates = _candidates(model, rows, current, floor)
     zoning = old and old.fit.roles.zoning
     possible = PossibleChanges(
@@ -93,18 +93,18 @@ def fit_changes(
     def cells(changes: Changes) -> int:
         return sum(table.cells for table in _compacted(model, tables_of(changes), rows))
 
-    is_auto = isinstance(model.cells, str)
-    if not is_auto and (needed := cells(possible.by_table(np.zeros(len(possible.terms[1]))))) > int(
-        model.cells
-    ):
-        raise too_many_cells(needed, model.cells)
+    most = model._most_cells
+    if most is not None:
+        unchanged = possible.by_table(np.zeros(len(possible.terms[1])))
+        if (needed := cells(unchanged)) > most:
+            raise too_many_cells(needed, most)
     with progress(f"Revising the {rows.part} tables"):
         changes, curve = revise(
             against_current(model, rows),
             families.power,
             possible,
             rules,
-            lambda changes: is_auto or cells(changes) <= int(model.cells),
+            lambda changes: most is None or cells(changes) <= most,
             rng,
         )
     return families.complete(rows, Tables(tables_of(changes), curve))
@@ -144,7 +144,7 @@ def finish_revision(
     for name, rows in data.rows.items():
         last = len(tables[name]) - (name in zones)
         proposed = Tables([*_compacted(model, tables[name][:last], rows), *tables[name][last:]])
-        is_changed |= any(_moves(table, roles, rows.features) for table in tables[name][:last])
+        is_changed |= any(_moves(table, roles, rows.features) for table in tables[name])
         rate = (old and old.base_rate(name)) or 1.0
         before = before * np.exp(proposed.before.log_mean(codes))
         after = after * np.exp(proposed.log_mean(codes))
@@ -155,7 +155,7 @@ def finish_revision(
         )
         finished[name] = families.complete(replace(rows, features=[]), proposed)
     if not is_changed:
-        warn_of_no_change(policies, bool(zones))
+        warn_of_no_change(policies, " that `cells` has room for" * (model._most_cells is not None))
     return finished
 
 
@@ -205,6 +205,10 @@ def _candidates(
                 f"'{feature.name}' has its bands from the `current` tariff. Edit them there, and "
                 "leave it out of `bands`."
             )
+        if bands.edges is None and not (stated or bands.is_fixed or len(bands.ranked)):
+            found[j] = _without_slivers(
+                bands, np.bincount(bands.of_rows(rows.codes), rows.weight, bands.size), floor
+            )
         if bands.edges is None or bands.is_fixed:
             continue
         edges, values = np.unique(np.concatenate([[], *stated])), rows.codes[:, j]
@@ -218,6 +222,14 @@ def _candidates(
             offered = candidate_bands(feature, j, values, edges.tolist(), bands.sign, 0)
         found[j] = replace(offered, edges=edges, is_fixed=False)
     return found
+
+
+def _without_slivers(bands: CandidateBands, weights: Array, floor: float) -> CandidateBands:
+    """Let thin levels follow the largest, if together they would be left as too small a cell."""
+    if weights[is_thin := weights < floor].sum() >= floor:
+        return bands
+    leaders = np.where(is_thin, weights.argmax(), np.arange(len(weights)))
+    return replace(bands, of_slot=np.unique(leaders, return_inverse=True)[1][bands.of_slot])
 
 
 def _monotone(
@@ -237,19 +249,17 @@ def _monotone(
 
 
 def _compacted(model: TariffSettings, tables: list[RatingTable], rows: Rows) -> list[RatingTable]:
-    """Keep the current tables and lines, the user's bands and pairs, and whatever has changed."""
+    """Keep the current tables and lines, the user's bands, and whatever has changed."""
     stated = {key: table.bandings for key, table in starting_tables(model, rows).items()}
     for bands in model._candidates(rows, _MOST_NEW_EDGES) if model.bands else ():
         slots = bands.of_slot if bands.edges is not None else np.append(bands.of_slot, bands.size)
         stated |= (
             {(bands.column,): [Banding(bands.column, bands.edges, slots)]} if bands.is_fixed else {}
         )
-    required, found = model._pair_rules(rows).required, []
+    found = []
     for table in tables:
         key = tuple(sorted(banding.column for banding in table.bandings))
-        found.append(
-            compact(table, stated.get(key, [None] * len(key)), key in (*stated, *required))
-        )
+        found.append(compact(table, stated.get(key, [None] * len(key)), key in stated))
     return [table for table in found if table is not None]
 
 

@@ -85,9 +85,9 @@ def _bands_without_teacher(
         found = model._candidates(policies, most_edges)
         sizes = [bands.size for bands in found]
         needed = sum(n for n in sizes if n > 1) + sum(sizes[a] * sizes[b] for a, b in pairs)
-        if isinstance(model.cells, str) or needed <= model.cells:
+        if model._most_cells is None or needed <= model._most_cells:
             return found
-    raise too_many_cells(needed, model.cells)
+    raise too_many_cells(needed, model._most_cells)
 
 
 def _learn(
@@ -109,7 +109,7 @@ def _learn(
     start = weight * np.exp(targets.offsets[rows.part])
     sample = Sample(candidates, codes, weight, start, target * (claims / target.sum()))
     share = model._least_share(support.count.sum())
-    cells = None if isinstance(model.cells, str) else model.cells
+    cells = model._most_cells
     grids, curve = search(sample, rules, cells, share * weight.sum(), noise)
     working = WorkingTables(sample, grids)
     working.sweep(10)

@@ -317,8 +317,8 @@ def pairs_to_weigh(splitter: Splitter, rules: PairRules) -> list[Columns]:
 def too_many_cells(needed: int, cells: object) -> ValueError:
     """Return the error for tables that cannot be as small as was asked."""
     return ValueError(
-        f"The tables need {needed} cells, but `cells` is {cells}. Raise it, or use fewer features, "
-        "`bands` or pairs."
+        f"The tables need {needed} cells, but `cells` allows {cells}. Raise it, or use fewer "
+        "features, `bands` or pairs."
     )
 
 

@@ -14,9 +14,8 @@ from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._fitted import Policies
-from fs_keras.models.core._pipeline import experience_of
+from fs_keras.models.core._pipeline import baseline_of, experience_of
 from fs_keras.models.fitting._balancing import Balancer
-from fs_keras.models.fitting._baseline import Baseline
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.models.fitting._training_data import FitInputs, TrainingData
@@ -143,7 +142,7 @@ class Tariff(TariffSettings):
     def zones_(self) -> pd.Series:
         """The zone of each postcode. Zone 1 has the lowest cost."""
         zoning = self._zoning(needs_postcodes=True)
-        postcodes = pd.Index(zoning.factor.levels, name=zoning.factor.name)
+        postcodes = pd.Index(zoning.factor.numbers or zoning.factor.levels, name=zoning.factor.name)
         return pd.Series(zoning.zone + 1, postcodes, name="zone")
 
     def assign_zones(self, places: Table) -> pd.Series:
@@ -237,7 +236,7 @@ class Tariff(TariffSettings):
             name: with_experience(part, data.policies, data.rows[name])
             for name, part in balancer.pricing.components.items()
         }
-        self._baseline = Baseline.of(experience_of(balancer), *data.inputs())
+        self._baseline = baseline_of(balancer, experience_of(balancer))
         return self
 
     def _fit_components(
@@ -269,7 +268,7 @@ class Tariff(TariffSettings):
         name = None if data.roles.postcode else ZONE_COLUMN + f"_{peril}" * bool(peril)
         if name in data.roles.columns:
             raise ValueError(f"The tariff makes the column '{name}' itself. Rename yours.")
-        return with_zones(data, maps, self.zones, name, self.decimals)
+        return with_zones(data, maps, self.zones, self.min_share, name, self.decimals)
 
     def _assembled(
         self,

@@ -70,6 +70,13 @@ class TariffSettings(CurrentAndMap):
                 raise ValueError("`max_change` needs the `current` rates, and dependent=False.")
         if self.coordinates is None and (self.postcode, self.zones) != (None, TariffSettings.zones):
             raise ValueError("`zones` and `postcode` need the map's `coordinates`.")
+        if (self._most_cells or 0) < 0:
+            raise ValueError(f"`cells` must leave room for the {self.zones} `zones`.")
+        if self.current is not None and len(self.require_pairs):
+            raise ValueError(
+                "With `current`, a new pair appears only where the claims call for it. Drop "
+                "`require_pairs`, or add the pair to the current tariff as a table of ones."
+            )
         if self.coordinates is not None and isinstance(self.teacher, FrozenEstimator):
             raise ValueError("A frozen `teacher` cannot be fitted around a map. Pass it unfrozen.")
         teacher = self.teacher if self.__sklearn_is_fitted__() else self._teacher()
@@ -132,7 +139,9 @@ class TariffSettings(CurrentAndMap):
         if self.postcode is not None:
             (name,) = column_names([self.postcode], roles.columns)
             if name not in roles.feature_names[:-2] or name in (self.controls or ()):
-                raise ValueError(f"Column '{name}' has another role, and is no `postcode`.")
+                raise ValueError(
+                    f"Column '{name}' has another role, so it cannot be the `postcode`."
+                )
             roles = replace(roles, postcode=name)
         if current is None:
             return inputs, roles
@@ -143,6 +152,12 @@ class TariffSettings(CurrentAndMap):
     def _final_features(self, features: list[Feature]) -> list[Feature]:
         current = self._current_tables
         return features if current is None else list(map(current.covering, features))
+
+    @property
+    def _most_cells(self) -> int | None:
+        """The cells that are left beside any zones, or None for "auto"."""
+        zones = 0 if self.coordinates is None else self.zones
+        return None if isinstance(self.cells, str) else self.cells - zones
 
     def _least_share(self, claims: float) -> float:
         """Return the smallest cell's share of the weight, in a book with this many claims."""

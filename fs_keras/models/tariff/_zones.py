@@ -24,7 +24,12 @@ _STEPS = 400
 
 
 def with_zones(
-    data: TrainingData, maps: dict[str, Map], zones: int, name: str | None, decimals: int | None
+    data: TrainingData,
+    maps: dict[str, Map],
+    zones: int,
+    min_share: float,
+    name: str | None,
+    decimals: int | None,
 ) -> tuple[TrainingData, dict[str, Tables]]:
     """Put one factor in the place of the coordinates, and return each component's table of it.
 
@@ -42,7 +47,7 @@ def with_zones(
             raise ValueError(f"No policy has both a '{factor.name}' and a position.")
     is_placed = (weight > 0) & ~np.isnan(position).any(axis=1)
     position, weight = position[is_placed], weight[is_placed]
-    edges = _edges(value := whole.log_mean(position), weight, zones)
+    edges = _edges(value := whole.log_mean(position), weight, zones, min_share)
     zone, size = band_of(value, edges), len(edges) + 1
     if name is None:
         unplaced = [
@@ -72,11 +77,10 @@ def with_zones(
 
 
 def centres(code: Array, position: Array, weight: Array, size: int) -> tuple[Array, Array]:
-    """Return each postcode's average position, and the weight that it rests on."""
-    weight = weight * ~np.isnan(position).any(axis=1)
-    total = np.bincount(code, weight, size)
-    sums = [np.bincount(code, weight * np.nan_to_num(values), size) for values in position.T]
-    return np.transpose(sums) / np.where(total > 0, total, np.nan)[:, None], total
+    """Return each postcode's median position, which strays cannot move, and its weight."""
+    known = ~np.isnan(position).any(axis=1)
+    medians = pd.DataFrame(position[known]).groupby(code[known]).median().reindex(range(size))
+    return medians.to_numpy(), np.bincount(code, weight * known, size)
 
 
 def with_postcodes(fit: Fitted, zoning: Zoning, places: pd.DataFrame) -> dict[str, object]:
@@ -85,6 +89,8 @@ def with_postcodes(fit: Fitted, zoning: Zoning, places: pd.DataFrame) -> dict[st
     require_columns([name, *names], places.columns, "`places`")
     *others, known = cast(list[Factor], fit.trained_features)
     places = places[(known.encode(places[name]) == UNSEEN) & places[name].notna()]
+    if places.empty:
+        return {}
     (new,) = cast(list[Factor], learn_features(places[[name]], [name]))
     position = np.transpose([c.encode(places[c.name]) for c in zoning.coordinates])
     code = new.encode(places[name])
@@ -94,8 +100,7 @@ def with_postcodes(fit: Fitted, zoning: Zoning, places: pd.DataFrame) -> dict[st
             f"The postcodes {listed(unplaced)} have no position. Add it, or drop them."
         )
     zone = zoning.zones_at(pd.DataFrame(position, new.levels, names))
-    members = np.array(zoning.factor.levels)[np.unique(zoning.zone, return_index=True)[1]]
-    twins, end = np.array([*map(known.position, members)])[zone], len(known.levels)
+    twins, end = np.array([*map(known.position, zoning.examples)])[zone], len(known.levels)
 
     def widened(table: RatingTable) -> RatingTable:
         bandings = [
@@ -123,7 +128,7 @@ def with_postcodes(fit: Fitted, zoning: Zoning, places: pd.DataFrame) -> dict[st
     }
 
 
-def _edges(values: Array, weight: Array, zones: int) -> Array:
+def _edges(values: Array, weight: Array, zones: int, min_share: float = 0.0) -> Array:
     """Return the cuts that leave the least weighted variance, by Fisher's dynamic programme."""
     distinct = np.unique(values.round(9))
     marks = np.unique(np.quantile(distinct, np.linspace(0, 1, _STEPS), method="nearest"))
@@ -131,13 +136,12 @@ def _edges(values: Array, weight: Array, zones: int) -> Array:
     step = band_of(values, candidates)
     size, total = (np.append(0, np.cumsum(np.bincount(step, w))) for w in (weight, weight * values))
     widths = size - size[:, None]
-    merit = np.where(
-        widths > 0, (total - total[:, None]) ** 2 / np.maximum(widths, 1e-300), -np.inf
-    )
-    best, choices = merit[0], []
-    for _ in range(min(zones, len(marks)) - 1):
-        choices.append((best[:, None] + merit).argmax(axis=0))
-        best = (best[:, None] + merit).max(axis=0)
+    is_wide = widths > max(min_share, 1e-12) * size[-1]
+    merit = np.where(is_wide, (total - total[:, None]) ** 2 / np.where(is_wide, widths, 1), -np.inf)
+    best, choices = merit[0], list[Array]()
+    while len(choices) < zones - 1 and (options := best[:, None] + merit)[:, -1].max() > -np.inf:
+        choices.append(options.argmax(axis=0))
+        best = options.max(axis=0)
     ends = [len(size) - 1]
     for choice in reversed(choices):
         ends.append(choice[ends[-1]])

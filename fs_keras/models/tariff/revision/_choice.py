@@ -59,7 +59,8 @@ def revise(
     def search(
         target: RelativeClaims, penalties: Sequence[float], is_concave: bool
     ) -> Iterator[Trial]:
-        for found in lasso.path(target, penalties, is_concave):
+        noise = validation.dispersion * target.dispersion / claims.dispersion
+        for found in lasso.path(target, noise, penalties, is_concave):
             found = found if is_concave else possible.without_small_tables(found)
             logs = lasso.logs(found[:, :-1])
             for share in (1.0,) if is_concave else _SHARES_OF_FAINT:

@@ -21,7 +21,7 @@ from fs_keras.models.tariff.revision._current_tables import rows_at
 _COST_OF_A_NEW_LINE = 1.25
 # A table is worth changing if its log changes have this standard deviation, or one is this large.
 _LEAST_SPREAD, _LARGE_CHANGE = 0.02, 0.2
-_FEW_TERMS, _MOST_TERMS = 30, 1500
+_FEW_TERMS, _MOST_TERMS, _SMALLEST_LINE = 30, 1500, 0.0005
 # A new two-way table is offered about this often where there is no interaction.
 _FALSE_ALARM_RATE, _CLAIMS_IN_A_CORNER = 0.02, 30
 
@@ -48,34 +48,25 @@ class PossibleChanges:
     corners: dict[Columns, list[Array]]
 
     def with_pairs(self, claims: RelativeClaims, rules: PairRules) -> "PossibleChanges":
-        """Add the required pairs, and those whose best four cells differ far beyond noise."""
+        """Add the pairs whose best four cells differ far beyond noise."""
         claims = claims.times(claims.backfit(self.codes, 4))
         sample = Sample(
             self.candidates, self.codes, claims.expected, claims.expected, claims.actual
         )
-        floor = self.floor * claims.expected.sum() / self.weight.sum()
-        loose = Splitter(WorkingTables(sample, starting_grids(self.candidates)), floor)
-        strict = Splitter(loose.working, max(floor, _CLAIMS_IN_A_CORNER))
+        floor = max(self.floor * claims.expected.sum() / self.weight.sum(), _CLAIMS_IN_A_CORNER)
+        splitter = Splitter(WorkingTables(sample, starting_grids(self.candidates)), floor)
         known, found = self.current or {}, {}
-        pairs = [pair for pair in pairs_to_weigh(strict, rules) if pair not in known]
+        pairs = [pair for pair in pairs_to_weigh(splitter, rules) if pair not in known]
         for pair in pairs:
             bands = [self.candidates[j] for j in pair]
-            split = (loose if pair in rules.required else strict).best(pair, 2**30)
-            if pair in rules.required:
-                if split is None or any(c.sign for c in bands):
-                    raise ValueError(
-                        "With `current`, a required pair needs enough exposure in four cells, and "
-                        "no monotone feature. Lower `min_share`, or drop the pair."
-                    )
-                found[pair] = -1.0, split
-            elif split is not None and not any(c.sign or c.column in self.grouped for c in bands):
+            is_open = not any(c.sign or c.column in self.grouped for c in bands)
+            if is_open and (split := splitter.best(pair, 2**30)) is not None:
                 freedom = np.prod([1 if len(c.ranked) else c.size - 1 for c in bands])
                 tries = len(pairs) * np.prod([max(len(c.ranked) - 1, 1) for c in bands])
                 found[pair] = stats.chi2.sf(split.gain / claims.dispersion, freedom) * tries, split
         room = max(rules.most - sum(len(key) == 2 for key in known), 0)
         ranked = sorted((p, pair) for pair, (p, _) in found.items() if p < _FALSE_ALARM_RATE)
-        kept = [pair for k, (p, pair) in enumerate(ranked) if k < room or p < 0]
-        return replace(self, corners={pair: [*found[pair][1].moved.values()] for pair in kept})
+        return replace(self, corners={k: [*found[k][1].moved.values()] for _, k in ranked[:room]})
 
     @cached_property
     def shapes(self) -> dict[Columns, tuple[int, ...]]:
@@ -109,7 +100,8 @@ class PossibleChanges:
             in_table = weights[self.starts[key] :][: np.prod(shape)]
             filled = np.flatnonzero(in_table)
             for cells, is_new in self._of_table(key, in_table):
-                if not self.floor <= (weight := in_table[cells].sum()) <= whole - self.floor:
+                floor = self.floor if is_new else _SMALLEST_LINE * whole
+                if not floor <= (weight := in_table[cells].sum()) <= whole - floor:
                     continue
                 # A set and the rest of its table are the same change. The smaller one makes it.
                 is_large = weight > whole / 2
