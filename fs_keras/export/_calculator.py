@@ -75,7 +75,8 @@ class Calculator:
                 self._line(row := row + 1, fixed, f"IF(N({cell})>0,{cell},NA())", 1)
             prices.append(("*".join(xl_rowcol_to_cell(r, 5) for r in range(first, row + 1)), rate))
             if plan.cover is not None and cover is None:
-                self._line(row := row + 1, plan.cover, _cover_formula(inputs[plan.cover]), 1)
+                label = plan.cover + layout.COVER * (plan.cover == fixed)
+                self._line(row := row + 1, label, _cover_formula(inputs[plan.cover]), 1)
                 cover = xl_rowcol_to_cell(row, 5)
             row += 2
         if len(prices) == 2:

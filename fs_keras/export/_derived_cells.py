@@ -65,6 +65,7 @@ def check_calculator(contents: Contents, rows: Sheet) -> None:
             is_first = part == next(iter(inner.base_rates))
             names = [FIXED_SETTINGS[part], *["cover column"] * is_first]
             columns = [line.text.text for line in inner.settings if line.name.text in names]
+            columns[1:] = [name + layout.COVER * (name == columns[0]) for name in columns[1:]]
             due[qualified(peril, part)] = {
                 layout.base_label(peril, part): [rate.number()],
                 **dict.fromkeys(columns),

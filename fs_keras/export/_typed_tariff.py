@@ -1,6 +1,6 @@
 """A tariff that a user has typed: one sheet with a line for each relativity, and its template."""
 
-from itertools import product
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,7 @@ from fs_keras.models.tariff._cell_statistics import UNSEEN_LEVEL
 from fs_keras.portfolio._values import MISSING_LEVEL, level_label
 
 _BASE_RATE, _OTHER = "base rate", "(other)"
+# A table whose relativities are all below this may hold loadings, such as 0.1 for +10%.
 _LEAST_TOP = 0.5
 _KEYS = [("factor", "level", "from"), ("factor_2", "level_2", "from_2")]
 _COLUMNS = [*_KEYS[0], "relativity", *_KEYS[1], "part", "peril", "note"]
@@ -142,23 +143,27 @@ def _lines(rows: list[Row], names: list[str], usual: dict[str, float]) -> list[L
         if rule.kind == "missing":
             base = min(lines, key=lambda line: abs(np.log(line.figures[0].positive()))).keys[axis]
             usual.setdefault(name, next(filter(np.isfinite, (base.low, base.high - 1, 0.0))))
-        is_like = [
-            k.kind != "band" or k.low <= usual[name] < k.high for k in (n.keys[axis] for n in lines)
+        like = [
+            line for line in lines if rule.kind == "unseen" or _holds(line.keys[axis], usual[name])
         ]
-        others = [
-            dict.fromkeys(n.keys[k] for n in lines) if k != axis else [rule]
-            for k in range(len(names))
-        ]
-        like = [line for line, wanted in zip(lines, is_like, strict=True) if wanted]
-        for new in product(*others):
-            pool = [
-                n for n in like if all(n.keys[k] == new[k] for k in range(len(names)) if k != axis)
-            ]
-            values = [line.figures[0].positive() for line in pool]
-            for line in pool[:1]:
-                mean = values[0] if len(values) == 1 else float(np.exp(np.log(values).mean()))
-                lines.append(line._replace(keys=new, figures=[Cell(mean, line.starts[0]), *blanks]))
+        lines += _for_the_rule(rule, axis, like)
     return lines
+
+
+def _holds(band: Key, value: float) -> bool:
+    return band.low <= value < band.high
+
+
+def _for_the_rule(rule: Key, axis: int, like: list[Line]) -> Iterator[Line]:
+    """Yield a rule's line for each key of the other feature, as the mean of those `like` it."""
+    pools: dict[tuple[Key, ...], list[Line]] = {}
+    for line in like:
+        pools.setdefault((*line.keys[:axis], rule, *line.keys[axis + 1 :]), []).append(line)
+    for keys, pool in pools.items():
+        values = np.array([line.figures[0].positive() for line in pool])
+        mean = values[0] * np.exp(np.log(values / values[0]).mean())  # exact for one line
+        first, *others = pool[0].figures
+        yield pool[0]._replace(keys=keys, figures=[first._replace(value=mean), *others])
 
 
 def _keys(rows: list[Row], level: str, start: str) -> list[Key]:

@@ -16,6 +16,7 @@ CALCULATOR_SHEET, INPUT_ROW, HEADER_ROW = "Calculator", 7, 3
 PERIL_COLUMN = 9
 TITLE, GRID_TITLE = "relativities by", "The same relativities as a grid"
 EMPTY_LEVEL, LOWEST, HELD = "(empty)", "lowest", " (held)"
+COVER = " (cover)"  # tells a cover's line from that of the price in the same column
 BASE_HEADINGS = ("Part", "Base rate", "Unit")
 SETTING_HEADINGS = ("Setting", "Name", "Value or median", "Lowest", "Highest")
 FIGURE_FORMATS = {

@@ -9,6 +9,7 @@ from fs_keras._common import counted
 from fs_keras.comparison import Review
 from fs_keras.comparison._alerts import WHOLE_BOOK
 from fs_keras.comparison._dislocation import UNEXPLAINED
+from fs_keras.models.core._pricing_model import priced
 
 _NO_PRICE = "Not known", "There is no current price. Name it with --premium or --against."
 _MOST_ALERTS_TOLD = 3
@@ -45,13 +46,15 @@ def _trend(result: Review) -> tuple[str, str]:
     )
     is_trended = any(" trend of " in note for note in result.portfolio.notes)
     last = result.trends.iloc[-1]
+    prices = " and in the current prices" * bool(priced(result.model).current_columns)
     verdict = (
         "None beyond noise"
         if (result.trends.low * result.trends.high <= 0).all()
         else f"{last.trend:+.1%} a year in {last.name}"
     )
     return verdict, (
-        f"Net of the change in mix, and with large claims capped, the yearly change is {told}. "
+        f"Net of the change in mix{prices}, and with large claims capped, the yearly change is "
+        f"{told}. "
         + (
             "This is on top of the trend that was applied to the book."
             if is_trended

@@ -192,6 +192,18 @@ def test_other_models_start_from_a_column(model, tmp_path):
     assert model.predict(policies).sum() == pytest.approx(policies.y.amount.sum())
 
 
+@pytest.mark.parametrize("make", [fsk.GLM, fsk.Tariff])
+def test_a_revision_is_repeatable_and_prices_each_row_alone(make):
+    policies = book("many", 10_000)
+    model = make(current="price", random_state=0)
+    prices = model.fit(policies).predict(policies.X)
+    assert_allclose(clone(model).fit(policies).predict(policies.X), prices)
+    assert_allclose(model.predict(policies.X[7:8], exposure=2), 2 * prices[7])
+    assert model.predict(policies).sum() == pytest.approx(policies.y.amount.sum())
+    with pytest.raises(ValueError, match="without `target` or `current`"):
+        model.predict_count(policies)
+
+
 def test_the_level_of_the_current_prices_is_ignored():
     dearer = replace(book("many"), X=book("many").X.assign(price=lambda X: 1000 * X.price))
     model = fsk.Tariff(current="price", random_state=0).fit(dearer)
@@ -258,6 +270,11 @@ def test_min_share_leaves_no_small_cell_behind():
     model.fit(policies.X[["price"]].assign(kind=kind), y, policies.exposure)
     shares = [t.exposure[:-1].min() / t.exposure.sum() for t in model.tables_["cost"].values()]
     assert min(shares, default=1) >= 0.1
+
+
+def test_a_trend_is_said_to_be_net_of_the_prices():
+    later = replace(book("year"), period=book("year").X.year)
+    assert "and in the current prices" in " ".join(str(fsk.review(revised(), later)).split())
 
 
 def test_a_review_against_other_prices_says_so_and_shows_no_bounds():
@@ -375,6 +392,9 @@ def test_each_peril_starts_from_its_own_price_and_the_total_is_bounded(tmp_path)
     for name, options in (("tariff.sql", {"dialect": "sqlite"}), ("tariff.csv", {})):
         model.export(tmp_path / name, **options)
         assert fsk.verify_export(tmp_path / name, model, X[:200])
+    model.export(tmp_path / "tariff.xlsx")
+    with warnings.catch_warnings(action="error", category=fsk.PricingWarning):
+        assert_allclose(fsk.read_tariff(tmp_path / "tariff.xlsx").predict(X, years), new)
     again = fsk.ByPeril(fsk.Tariff(current="price", max_change=0.1))
     with pytest.raises(ValueError, match="rates of its own"):
         again.fit(X, perils, years)

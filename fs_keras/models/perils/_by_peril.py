@@ -23,7 +23,7 @@ from fs_keras.models.core._pipeline import Shared
 from fs_keras.models.core._pricing_model import PricingModel
 from fs_keras.models.fitting._baseline import ActualAndExpected, Baseline, Source
 from fs_keras.models.perils._all_claims import fit_all_claims
-from fs_keras.models.perils._current import at_one_loss_ratio, check_bound, current_of
+from fs_keras.models.perils._current import at_one_loss_ratio, check_bound, current_of, for_peril
 from fs_keras.models.perils._sum import PerilSum
 from fs_keras.models.saving._verification import require
 from fs_keras.portfolio import Portfolio
@@ -86,12 +86,7 @@ class ByPeril(PricingModel):
         book = self._portfolio(X, y, exposure, groups)
         templates, rng = self._by_peril(list(book.perils or ())), generator(self.random_state)
         is_common = len({str(template.fixed) for template in templates.values()}) == 1
-        unfitted = {peril: clone(template) for peril, template in templates.items()}
-        for peril, model in unfitted.items():
-            if (current := current_of(model, peril, list(templates))) is not getattr(
-                model, "current", None
-            ):
-                model.set_params(current=current)
+        unfitted = {p: for_peril(clone(model), p, [*templates]) for p, model in templates.items()}
         is_bounded, books = check_bound(unfitted), {}
         shared: dict[int, Shared] = {}
         models: dict[str, Any] = dict.fromkeys(templates)

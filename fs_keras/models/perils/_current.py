@@ -29,6 +29,13 @@ def current_of(estimator: Any, peril: str, perils: list[str]) -> Any:
     return {str(name): rates for name, rates in current.items()}[peril]
 
 
+def for_peril(estimator: Any, peril: str, perils: list[str]) -> Any:
+    """Give an estimator this peril's current rates, in place of every peril's."""
+    if hasattr(estimator, "current"):
+        estimator.set_params(current=current_of(estimator, peril, perils))
+    return estimator
+
+
 def check_bound(models: Mapping[str, Any]) -> bool:
     """Say whether `max_change` is to hold for the sum, and refuse it where it cannot."""
     if not all(getattr(model, "max_change", None) for model in models.values()):

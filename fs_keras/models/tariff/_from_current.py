@@ -51,20 +51,15 @@ def starting_tables(model: TariffSettings, rows: Rows) -> dict[Columns, RatingTa
 def against_current(model: TariffSettings, rows: Rows) -> Rows:
     """Return the rows with the current tables in their offset."""
     tables = Tables([*starting_tables(model, rows).values()])
-    return (
-        replace(rows, offset=rows.offset + tables.log_mean(rows.codes)) if tables.tables else rows
-    )
+    return replace(rows, offset=rows.offset + tables.log_mean(rows.codes))
 
 
 def fit_changes(
     model: TariffSettings, rows: Rows, families: Families, rng: np.random.Generator
 ) -> Part[Tables]:
     """Return one component's proposed tables, in which every slot still has a row of its own."""
-    current, old, rules = (
-        starting_tables(model, rows),
-        model._current_tables,
-        model._pair_rules(rows),
-    )
+    current, old = starting_tables(model, rows), model._current_tables
+    rules = model._pair_rules(rows)
     for pair in (key for key in current if key in rules.forbidden):
         raise ValueError(
             f"The `current` tariff has the table {table_name(current[pair], rows.features)}, so "
@@ -253,9 +248,8 @@ def _compacted(model: TariffSettings, tables: list[RatingTable], rows: Rows) -> 
     stated = {key: table.bandings for key, table in starting_tables(model, rows).items()}
     for bands in model._candidates(rows, _MOST_NEW_EDGES) if model.bands else ():
         slots = bands.of_slot if bands.edges is not None else np.append(bands.of_slot, bands.size)
-        stated |= (
-            {(bands.column,): [Banding(bands.column, bands.edges, slots)]} if bands.is_fixed else {}
-        )
+        if bands.is_fixed:
+            stated[(bands.column,)] = [Banding(bands.column, bands.edges, slots)]
     found = []
     for table in tables:
         key = tuple(sorted(banding.column for banding in table.bandings))
