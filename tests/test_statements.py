@@ -34,7 +34,7 @@ def test_every_given_edge_keeps_its_line_through_an_export(teacher, tmp_path):
 
 def test_cells_bound_a_tariff_without_a_teacher():
     assert fsk.Tariff(teacher=None, cells=11).fit(policies()).n_cells_["frequency"] == 11
-    with pytest.raises(ValueError, match="need 9 cells, but `cells` is 8"):
+    with pytest.raises(ValueError, match="need 9 cells, but `cells` allows 8"):
         fsk.Tariff(teacher=None, cells=8).fit(policies())
 
 

@@ -16,7 +16,9 @@ from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, Worki
 from fs_keras.models.tariff._normalisation import purified
 
 # The scaled deviance that each must gain. They allow for having been found in the same claims.
-_FOR_A_REVERSAL, _FOR_A_PAIR, _FOR_ITS_PARAMETER = 10.0, 12.0, 1.0
+# A table's reversals are weighed together, since one real zigzag makes the next more likely.
+_FOR_ANY_REVERSAL, _FOR_A_REVERSAL = 8.0, 2.0
+_FOR_A_PAIR, _FOR_ITS_PARAMETER = 8.0, 0.5
 
 
 def pruned(
@@ -77,25 +79,27 @@ def _loss(actual: Array, expected: Array, change: Array) -> float:
 def _without_reversals(
     log: Array, weights: Array, actual: Array, expected: Array, noise: float
 ) -> Array:
-    """Flatten the run of rises or falls that matters least, until each one left is supported."""
+    """Flatten the weakest run of rises or falls in turn, and return the stage that pays best."""
+    stages, lost = [], 0.0
     while True:
         steps = np.flatnonzero(np.abs(np.diff(log)) > 1e-12)
         signs = np.sign(np.diff(log)[steps])
-        turns = np.flatnonzero(np.diff(signs, prepend=0))
-        ends, options = [0, *steps[turns[1:]], len(log) - 1], []
-        for k in range(len(turns) if len(turns) > 1 else 0):
-            span, flat = slice(ends[max(k - 1, 0)], ends[min(k + 2, len(turns))] + 1), log.copy()
+        runs = np.flatnonzero(np.diff(signs, prepend=0))
+        if len(runs) < 2:
+            return min([(lost, log), *stages], key=lambda stage: stage[0])[1]
+        stages.append((lost + _FOR_ANY_REVERSAL + _FOR_A_REVERSAL * (len(runs) - 1), log))
+        ends, options = [0, *steps[runs[1:]], len(log) - 1], []
+        for k, sign in enumerate(signs[runs]):
+            span, flat = slice(ends[max(k - 1, 0)], ends[min(k + 2, len(runs))] + 1), log.copy()
+            values = np.exp(log[span])
             pooled = optimize.isotonic_regression(
-                np.exp(log[span]),
-                weights=(weights / np.exp(log))[span],
-                increasing=signs[turns[k]] < 0,
+                values, weights=weights[span] / values, increasing=sign < 0
             )
             flat[span] = np.log(pooled.x)
             options.append((_loss(actual, expected, flat - log) / noise, flat))
-        loss, flat = min(options, key=lambda option: option[0], default=(np.inf, log))
-        if loss >= _FOR_A_REVERSAL:
-            return log
-        expected, weights, log = expected * np.exp(flat - log), weights * np.exp(flat - log), flat
+        loss, flat = min(options, key=lambda option: option[0])
+        expected, weights = expected * np.exp(flat - log), weights * np.exp(flat - log)
+        lost, log = lost + loss, flat
 
 
 def _joined(grid: Grid, chain: Array, weights: Array, pairs: list[Array], price: float) -> Grid:
