@@ -14,6 +14,7 @@ from fs_keras._common import Array
 from fs_keras.models.fitting._relative_claims import RelativeClaims
 from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
 from fs_keras.models.tariff._normalisation import purified
+from fs_keras.portfolio._bands import MOST_LEVELS
 
 # The scaled deviance that each must gain. They allow for having been found in the same claims.
 # A table's reversals are weighed together, since one real zigzag makes the next more likely.
@@ -39,7 +40,7 @@ def pruned(
     for pair in [key for key in grids if len(key) == 2 and key not in required]:
         cells, log = grids[pair].cells(rows), grids[pair].log
         loss = _loss(cells.total(claims.actual), cells.total(claims.expected), -log.ravel()) / noise
-        if loss < _FOR_A_PAIR + _FOR_ITS_PARAMETER * np.prod(np.subtract(log.shape, 1)):
+        if loss < _FOR_A_PAIR + _FOR_ITS_PARAMETER * _parameters(grids[pair], rows):
             claims = claims.times(-cells.spread(log.ravel()))
             before -= cells.spread(log.ravel())
             del grids[pair]
@@ -70,6 +71,14 @@ def pruned(
     return grids
 
 
+def _parameters(pair: Grid, rows: Sample) -> int:
+    """Grouping a factor of many levels can fit noise, so each level with claims counts too."""
+    many = [j for j in pair.columns if rows.candidates[j].size > MOST_LEVELS]
+    many = [j for j in many if not len(rows.candidates[j].ranked)]
+    levels = sum(len(np.unique(rows.codes[j][rows.target > 0])) for j in many)
+    return int(np.prod(np.subtract(pair.log.shape, 1))) + levels
+
+
 def _loss(actual: Array, expected: Array, change: Array) -> float:
     """Return the rise in deviance from these log changes, with the total kept."""
     level = np.log(expected @ np.exp(change) / expected.sum())
@@ -80,7 +89,7 @@ def _without_reversals(
     log: Array, weights: Array, actual: Array, expected: Array, noise: float
 ) -> Array:
     """Flatten the weakest run of rises or falls in turn, and return the stage that pays best."""
-    stages, lost = [], 0.0
+    stages, lost = list[tuple[float, Array]](), 0.0
     while True:
         steps = np.flatnonzero(np.abs(np.diff(log)) > 1e-12)
         signs = np.sign(np.diff(log)[steps])

@@ -25,7 +25,7 @@ class Teacher(BaseEstimator):
 
 def tariff(bump, pair, **settings):
     rng = np.random.default_rng(0)
-    X = pd.DataFrame({"age": rng.integers(18, 80, 30_000)})
+    X = pd.DataFrame({"age": rng.integers(18, 80, 100_000)})
     X = X.assign(fuel=rng.choice(["diesel", "petrol"], len(X)))
     teacher = FrozenEstimator(Teacher().fit(X, None))
     return fsk.Tariff(teacher=teacher, **settings).fit(X, rng.poisson(rate(X, bump, pair)))
@@ -42,3 +42,17 @@ def test_only_what_the_claims_support_is_kept(bump, pair):
 
 def test_a_required_pair_stays():
     assert "age × fuel" in tariff(0, 0, require_pairs=[("age", "fuel")]).tables_["frequency"]
+
+
+def test_a_pair_cannot_earn_its_place_by_grouping_many_levels():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"town": rng.integers(0, 200, 6000).astype(str)})
+    X = X.assign(young=rng.random(len(X)) < 0.5)
+    count = rng.poisson(0.1 * (1 + X.young))
+
+    class Overfitted(Teacher):
+        def predict_count(self, policies, exposure):
+            return 0.1 + X.assign(n=count).groupby(["town", "young"]).n.transform("mean").to_numpy()
+
+    model = fsk.Tariff(teacher=FrozenEstimator(Overfitted().fit(X, None)), cells=12).fit(X, count)
+    assert "town × young" not in model.tables_["frequency"]
