@@ -88,7 +88,7 @@ def explained_rows(
 def add_postcodes(model: Any, path: Path, form: dict[str, Any]) -> None:
     """Enter a file's postcodes in the zones of each tariff."""
     cells = (file := _open(model, path, form)).named(file.read())
-    zonings = [fit.roles.zoning for fit in priced(model).members.values() if fit.roles.zoning]
+    zonings = priced(model).zonings
     if not zonings or not zonings[0].has_postcodes:
         raise ValueError("--postcodes needs a tariff with `coordinates` and `postcode`.")
     places, _ = model_columns(file, cells, [zonings[0].factor, *zonings[0].coordinates], None)

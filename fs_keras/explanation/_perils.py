@@ -40,8 +40,7 @@ def values_of_sum(
     """
     for member in fit.members.values():
         member.trained.require(target)
-    flags = {*fit.covers.values()} - {*fit.current_columns}
-    features = [feature for feature in fit.features if feature.name not in flags]
+    features = [feature for feature in fit.features if feature.name not in fit.cover_flags]
     names, holders = [feature.name for feature in features], pd.DataFrame(fit.holders(shown))
     if scale == "log" and (is_empty := ~holders.any(axis=1).to_numpy()).any():
         raise ValueError(

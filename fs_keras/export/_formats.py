@@ -22,8 +22,7 @@ def export_model(
     """Write the model atomically, in the form that the name asks for."""
     if (suffix := Path(path).suffix.lower()) != ".sql" and (dialect, table) != (None, None):
         raise ValueError(f"`dialect` and `table` are for a .sql file, but the name is '{path}'.")
-    zonings = [fit.roles.zoning for fit in priced(model).members.values() if fit.roles.zoning]
-    if made := [zoning.factor.name for zoning in zonings if not zoning.has_postcodes]:
+    if made := [zoning.factor.name for zoning in priced(model).zonings if not zoning.has_postcodes]:
         warn(
             f"The export holds no map, so it reads the zones from the column {listed(made)}. Make "
             "that with each tariff's assign_zones(), or fit with `postcode` to export postcodes.",

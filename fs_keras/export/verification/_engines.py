@@ -126,7 +126,7 @@ class Exported:
 
     def _as_typed(self, column: pd.Series) -> list[float | str | None]:
         """Return what a person would enter, who picks each level from the list."""
-        if column.name in {*self.fit.covers.values()} - {*self.fit.current_columns}:
+        if column.name in self.fit.cover_flags:
             return ["yes" if is_held else "no" for is_held in holds_cover(column)]
         feature = self.fit.features[self.fit.names.index(column.name)]
         if not isinstance(feature, Factor):

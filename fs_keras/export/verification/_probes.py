@@ -35,10 +35,9 @@ def probes(fit: Priced, others: Sequence[Priced] = ()) -> pd.DataFrame:
     """Vary a typical policy. `others` are models whose edges and levels are tried too."""
     free = {f.name: f for f in fit.features}
     typical = {n: _levels(f)[0] if isinstance(f, Factor) else f.median for n, f in free.items()}
-    flags = [name for name in fit.covers.values() if name not in fit.current_columns]
-    typical |= dict.fromkeys(flags, "yes")
+    typical |= dict.fromkeys(fit.cover_flags, "yes")
     changes: list[dict[str, object]] = [{}]
-    changes += [{name: x} for name in flags for x in ("no", "0", "12.5", None)]
+    changes += [{name: x} for name in fit.cover_flags for x in ("no", "0", "12.5", None)]
     for name in fit.roles.offset_columns:
         changes += [{name: 0.5}, {name: 3.0}]
     for model in (member for whole in (fit, *others) for member in whole.members.values()):

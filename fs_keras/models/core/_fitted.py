@@ -22,6 +22,7 @@ from fs_keras.models.pricing._map import territory
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._pricing import Prices, Pricing
 from fs_keras.models.pricing._roles import Roles
+from fs_keras.models.pricing._zoning import Zoning
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import Table, check_same_order, named_as, require_columns
 from fs_keras.portfolio._outcomes import check_exposure
@@ -125,10 +126,20 @@ class Priced(ABC):
             dict.fromkeys(m.roles.current for m in self.members.values() if m.roles.current)
         )
 
+    @property
+    def cover_flags(self) -> list[str]:
+        """The columns that only say who holds a cover, and are no price."""
+        return [name for name in self.covers.values() if name not in self.current_columns]
+
+    @property
+    def zonings(self) -> list[Zoning]:
+        """The zones of those members that have any."""
+        return [member.roles.zoning for member in self.members.values() if member.roles.zoning]
+
     def file_features(self, has_column: Callable[[str], bool]) -> list[Feature]:
         """Return what to read from a file: the features, and the positions that give zones."""
         found = {feature.name: feature for feature in self.features}
-        for zoning in filter(None, (member.roles.zoning for member in self.members.values())):
+        for zoning in self.zonings:
             has_position = all(has_column(feature.name) for feature in zoning.coordinates)
             is_made = not zoning.has_postcodes and (
                 has_position or not has_column(zoning.factor.name)
@@ -248,7 +259,10 @@ class Fitted(Priced):
 
     def encode(self, X: Policies) -> Array:
         """Return the matrix of numbers and level codes that the components read."""
-        self.roles.offsets_in(frame := self.roles.located(self.frame(X), self.unknown))
+        frame = self.frame(X)
+        if self.roles.zoning is not None:
+            frame = self.roles.zoning.with_known_postcodes(frame, self.unknown)
+        self.roles.offsets_in(frame)
         codes = imputed(encode(frame, self.features, self.unknown, self.unbounded), self.features)
         for values, feature in zip(codes.T, self.features, strict=True):
             if self.is_flat and isinstance(feature, Numeric) and feature.name not in self.unbounded:

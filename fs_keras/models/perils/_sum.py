@@ -74,8 +74,7 @@ class PerilSum(Priced):
             if isinstance(first, Factor) and isinstance(feature, Factor):
                 levels = list(dict.fromkeys([*first.levels, *feature.levels]))
                 found[feature.name] = replace(first, levels=levels)
-        covers = {name: Factor(name, ["False", "True"]) for name in self.covers.values()}
-        covers = {name: cover for name, cover in covers.items() if name not in self.current_columns}
+        covers = {name: Factor(name, ["False", "True"]) for name in self.cover_flags}
         return [*(found | covers).values()]
 
     @property

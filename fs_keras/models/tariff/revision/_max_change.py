@@ -41,7 +41,8 @@ def bounded(
         return float(np.log(price.sum() / (price @ np.exp(total))))
 
     def holds(changes: list[Array]) -> bool:
-        low, high = (level(changes) + sum(map(end, changes)) for end in (np.min, np.max))
+        shift = level(changes)
+        low, high = (shift + sum(map(end, changes)) for end in (np.min, np.max))
         return bool(1 - most <= np.exp(low) and np.exp(high) <= 1 + most)
 
     if holds(log_changes(found := list(map(finish, tables)))):
