@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 
 from fs_keras._atomic import PathLike
 from fs_keras._version import __version__
+from fs_keras.comparison._file_names import without_folders
 from fs_keras.comparison._runs import CurrentPremium, Run
 from fs_keras.comparison._scores import cappings, leaderboard, out_of_sample
 from fs_keras.comparison._splits import Split
@@ -92,6 +93,7 @@ def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: i
         for name, model_runs in by_name.items()
     }
     models = {name: model_runs[0].model for name, model_runs in finished.items()}
+    notes = tuple(without_folders(portfolio.notes))
     return Comparison(
         table=leaderboard(finished, errors, test, caps),
         gini=gini_matrix(losses, prices, groups=test.group) if prices and losses.any() else None,
@@ -102,7 +104,7 @@ def collect(runs: list[Run], portfolio: Portfolio, split: Split, random_state: i
         errors=errors,
         warnings={name: messages for name, messages in warnings.items() if messages},
         settings={
-            "data": {"name": portfolio.name, "policies": len(portfolio), "notes": portfolio.notes},
+            "data": {"name": portfolio.name, "policies": len(portfolio), "notes": notes},
             "split": split.description,
             "large_losses": {score: asdict(capping) for score, capping in caps.items()},
             "random_state": random_state,

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 from fs_keras._progress import progress
 from fs_keras.comparison._comparison import library_versions
+from fs_keras.comparison._file_names import without_folders
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._summary import describe_features
 from fs_keras.report._text_table import TextTable, perils_table, reconciliation_table, titled
@@ -41,6 +42,7 @@ def render(template: str, title: str, book: Portfolio, **values: object) -> str:
     environment.filters["headings"] = re.compile(r'<h2 id="(\w+)">(.*?)</h2>').findall
     features = pd.DataFrame(describe_features(book.X), columns=["Feature", "Type", "Values"])
     data = {
+        "notes": without_folders(book.notes),
         "reconciliation": reconciliation_table(book.reconciliation),
         "perils": perils_table(book),
         "features": TextTable.of(features, {name: ("{}", name) for name in features}),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras.comparison import Review
+from fs_keras.comparison._file_names import without_folders
 from fs_keras.export._plan import tariffs_in
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._pricing_model import priced
@@ -101,7 +102,7 @@ def render_review(result: Review) -> str:
         pictures=pictures,
         tables=_experience_tables(result) | (_price_tables(result) if result.current else {}),
         training=reconciliation_table(source.reconciliation if source else None),
-        training_notes=source.notes if source else [],
+        training_notes=without_folders(source.notes) if source else [],
         filing=_filing(result),
     )
 

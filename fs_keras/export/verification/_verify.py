@@ -62,13 +62,14 @@ class ExportCheck:
         return self.largest_difference <= self.tolerance and not self.faults
 
     def __repr__(self) -> str:
+        file = Path(self.path).name
         if np.isnan(largest := self.largest_difference):
-            lines = [f"'{self.path}' was NOT verified, because no engine for it is installed."]
+            lines = [f"'{file}' was NOT verified, because no engine for it is installed."]
         else:
             verb = "gives" if self else "DOES NOT give"
             size = f"The largest relative difference is {largest:.2g}"
             size += f", and {self.tolerance:g} is allowed."
-            lines = [" ".join([f"'{self.path}' {verb} the model's prices.", *self.faults, size])]
+            lines = [" ".join([f"'{file}' {verb} the model's prices.", *self.faults, size])]
         for name, rows, difference, mismatches, note in self.engines.itertuples():
             found = f"{counted(rows, 'policy', 'policies')}, {mismatches:,} with another price."
             lines.append(
