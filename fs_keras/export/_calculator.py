@@ -11,6 +11,7 @@ from xlsxwriter.worksheet import Worksheet
 from fs_keras.export import _workbook_layout as layout
 from fs_keras.export._plan import Key, Plan
 from fs_keras.export._settings import BASE_SHEET, qualified, unqualified
+from fs_keras.export._workbook_guide import GUIDE_SHEET
 from fs_keras.export._workbook_layout import EDITABLE, Placed
 from fs_keras.files.writing._workbooks import HEADING, write_cells
 from fs_keras.models.pricing._pricing import shared_measures
@@ -21,6 +22,9 @@ from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._units import one_unit
 from fs_keras.portfolio._values import MISSING_LEVEL
 
+_INSTRUCTION = (
+    f"Type a policy's details in the shaded cells. The sheet '{GUIDE_SHEET}' explains the workbook."
+)
 Policy = dict[str, float | str]
 Result = tuple[str, float]  # a formula, and its value for the example
 
@@ -41,7 +45,8 @@ class Calculator:
         title = self.book.add_format({"bold": True, "font_size": 14})
         subject = f"policy for one {one_unit(self.plans[0].exposure_unit)}"
         subject = "claim" if self.plans[0].measures == ["severity"] else subject
-        write_cells(self.sheet, 0, 0, [f"One {subject}"], title)
+        write_cells(self.sheet, 0, 0, [f"The price of one {subject}"], title)
+        write_cells(self.sheet, 1, 0, [_INSTRUCTION])
         example = _example(self.plans, held)
         inputs = self._write_inputs(example, placed, held)
         self._heading(2, 0, ["Result", "Value"])
@@ -136,7 +141,7 @@ class Calculator:
                 )
             for levels, _ in lists[:1]:
                 choice = {"validate": "list", "source": f"={levels}", "error_type": "warning"}
-                choice["error_message"] = "This is not a listed level, so it counts as unseen."
+                choice["error_message"] = "This level is not in the tables, so it counts as unseen."
                 self.sheet.data_validation(row, 1, row, 1, choice)
         return cells
 

@@ -53,39 +53,49 @@ def option_setting(option: str) -> str:
     return f"reading {option}"
 
 
-_RANGE = "The median and the range in training."
+_RANGE = "The median, the lowest and the highest value in the training data."
 _HELP = {option.name: option.metadata["help"].replace("`", "") for option in OPTIONS} | {
     "covers_end": "The end date is the last day at risk.",
-    "cover_values": "A value that a cover's test has seen.",
+    "cover_values": "A value that the training data had in a column that defines a cover.",
     "has_claim_file": "The claims came from a second file.",
 }
 KINDS = {
-    "frequency family": Kind("text value", BASE_SHEET, "The distribution of the count."),
-    "severity family": Kind("text value", BASE_SHEET, "The distribution of a claim."),
-    "cost family": Kind("text value", BASE_SHEET, "The distribution of the cost."),
+    "frequency family": Kind("text value", BASE_SHEET, "The distribution of the number of claims."),
+    "severity family": Kind("text value", BASE_SHEET, "The distribution of the size of a claim."),
+    "cost family": Kind("text value", BASE_SHEET, "The distribution of a policy's total cost."),
     "power": Kind("value", BASE_SHEET, "The power of that Tweedie distribution."),
-    "target": Kind("text", BASE_SHEET, "The tariff gives only this."),
+    "target": Kind("text", BASE_SHEET, "The tariff predicts only this quantity."),
     "peril": Kind("text", BASE_SHEET, "The price is the sum over these perils.", True),
     "cover column": Kind("text", BASE_SHEET, "This column says who holds the peril's cover."),
     "nil share": Kind("value", BASE_SHEET, "The share of claims that close at no cost."),
     "fixed column": Kind("text", BASE_SHEET, "This column multiplies the frequency."),
     "severity fixed column": Kind("text", BASE_SHEET, "This column multiplies the severity."),
-    "cost fixed column": Kind("text", BASE_SHEET, "This column multiplies the cost."),
-    "current column": Kind("text", BASE_SHEET, "That column holds today's annual price."),
+    "cost fixed column": Kind("text", BASE_SHEET, "This column multiplies the pure premium."),
+    "current column": Kind("text", BASE_SHEET, "This column holds today's annual price."),
     **{
-        f"current {part} rate": Kind("value", BASE_SHEET, "For information: today's base rate.")
+        f"current {part} rate": Kind(
+            "value", BASE_SHEET, "Today's base rate. It does not affect prices."
+        )
         for part in FIXED_SETTINGS
     },
-    "loss ratio": Kind("value", BASE_SHEET, "Divide the prices by this to charge today's total."),
+    "loss ratio": Kind(
+        "value", BASE_SHEET, "Divide the prices by this to collect today's total premium."
+    ),
     "exposure column": Kind("text", BASE_SHEET, "This column holds the exposure."),
-    "exposure unit": Kind("text", BASE_SHEET, "The base rate is for one unit of this."),
+    "exposure unit": Kind("text", BASE_SHEET, "The base rate is for one unit of this exposure."),
     "exposure name": Kind("text", BASE_SHEET, "The exposure's column in the training data."),
-    "control": Kind("text value", BASE_SHEET, "Every price is for this value.", True),
-    "large loss": Kind("value", BASE_SHEET, "For information: the base rate holds the cost above."),
-    "unknown": Kind("text", BASE_SHEET, "The rule for a value that training never saw."),
+    "control": Kind(
+        "text value", BASE_SHEET, "Every price holds this control variable at this value.", True
+    ),
+    "large loss": Kind(
+        "value", BASE_SHEET, "Claims were capped here. The base rate already includes the excess."
+    ),
+    "unknown": Kind(
+        "text", BASE_SHEET, "What happens to a value that was not in the training data."
+    ),
     "range": Kind("text value low high", BASE_SHEET, _RANGE, True),
     "range with gaps": Kind(
-        "text value low high", BASE_SHEET, f"{_RANGE} Some were missing.", True
+        "text value low high", BASE_SHEET, f"{_RANGE} It had missing values.", True
     ),
     **{
         option_setting(option.name): Kind(
@@ -99,7 +109,12 @@ KINDS = {
     },
     "column": Kind("text value", DATA_SHEET, "The column's place in an array, from 1.", True),
     "text levels": Kind("text", DATA_SHEET, "The levels look like numbers, but are text.", True),
-    "exact numbers": Kind("text", DATA_SHEET, "Single precision is not read as decimals.", True),
+    "exact numbers": Kind(
+        "text",
+        DATA_SHEET,
+        "Single-precision numbers are taken exactly, and not rounded to decimals.",
+        True,
+    ),
     "exact edge": Kind("text value low", DATA_SHEET, "All digits of this band edge.", True),
     "tail share": Kind("value", TAIL_SHEET, "The chance that a claim is in the Pareto tail."),
     "tail shape": Kind("value", TAIL_SHEET, "The shape of the generalised Pareto distribution."),
@@ -108,9 +123,14 @@ KINDS = {
     "limit": Kind("value", TAIL_SHEET, "The most that one claim can cost."),
     "level error": Kind("value", TAIL_SHEET, "The relative standard error of the total cost."),
     "tail diagnostic": Kind("text", TAIL_SHEET, "The warning that goes with high quantiles."),
-    "tail quantile": Kind("value low", TAIL_SHEET, "A numbered quantile below the tail.", True),
+    "tail quantile": Kind(
+        "value low",
+        TAIL_SHEET,
+        "One quantile of the claim sizes below the tail, with its position.",
+        True,
+    ),
     "sheet": Kind("text", BASE_SHEET, "This sheet has settings that prices need.", True),
-    "file format": Kind("value", BASE_SHEET, "The version of this layout."),
+    "file format": Kind("value", BASE_SHEET, "The version of this file's layout."),
 }
 
 

@@ -11,6 +11,7 @@ from fs_keras.export import _workbook_layout as layout
 from fs_keras.export._calculator import Calculator
 from fs_keras.export._plan import Key, Plan, PlanTable, all_settings
 from fs_keras.export._settings import BASE_SHEET, KINDS, Setting, qualified, unqualified
+from fs_keras.export._workbook_guide import GUIDE_SHEET, write_guide
 from fs_keras.export._workbook_layout import EDITABLE, FIGURE_FORMATS, HEADER_ROW, Placed
 from fs_keras.files.writing._workbooks import (
     HEADING,
@@ -22,15 +23,12 @@ from fs_keras.files.writing._workbooks import (
 
 _LEVELS_WIDTH = 42
 _NOTES = (
-    "A price is the base rate times one relativity from each table. Edit shaded cells.",
-    "A band holds its lower edge and not its upper one. A level that is not listed is unseen.",
-    "An interval shows the noise in the cell's own claims, with the other tables held fixed.",
-    "It leaves out their noise, the choice of the bands, and what the teacher's smoothing changes.",
+    "The price is exactly the base rate times one relativity from each table.",
+    "You may edit the shaded cells, here and in the tables.",
+    f"The sheet '{GUIDE_SHEET}' explains how to read the tables.",
+    "The settings below record how the tariff treats a policy's data.",
 )
-_REVISION_NOTES = (
-    "Indicated is the relativity that the cell's own claims would give, with the largest capped.",
-    "Credibility is the share of the way from current to indicated that the proposal has moved.",
-)
+_CONTROL_NOTE = f"This is a control variable. Every price uses the value set in '{BASE_SHEET}'."
 
 
 def write_workbook(plans: list[Plan], path: PathLike) -> None:
@@ -44,6 +42,7 @@ def write_workbook(plans: list[Plan], path: PathLike) -> None:
         calculator, base = map(book.add_worksheet, (layout.CALCULATOR_SHEET, BASE_SHEET))
         top = _write_base_rates(book, base, plans)
         held = _write_settings(book, base, by_sheet.pop(BASE_SHEET), top)
+        write_guide(book, any("current" in t.figures for plan in plans for t in plan.tables))
         placed = [_write_table(book, table) for plan in plans for table in plan.tables]
         for name, settings in by_sheet.items():
             _write_settings(book, book.add_worksheet(name), settings, 0)
@@ -72,8 +71,7 @@ def _write_base_rates(book: Workbook, sheet: Worksheet, plans: list[Plan]) -> in
                 EDITABLE | {"num_format": layout.number_format(rate, 6), "align": "left"}
             ),
         )
-    is_revised = any("current" in table.figures for plan in plans for table in plan.tables)
-    for row, note in enumerate(_NOTES + _REVISION_NOTES * is_revised, start=max(len(rates), 2) + 2):
+    for row, note in enumerate(_NOTES, start=max(len(rates), 2) + 2):
         write_cells(sheet, row, 0, [note])
     return row + 2
 
@@ -84,7 +82,7 @@ def _write_settings(
     """Return the address of each control's held value."""
     sheet.set_column(0, 1, max(24, *(len(setting.name) for setting in settings)))
     sheet.set_column(2, 4, 16)
-    sheet.set_column(5, 5, 60)
+    sheet.set_column(5, 5, 90)
     write_cells(sheet, top, 0, [*layout.SETTING_HEADINGS, "Meaning"], book.add_format(HEADING))
     left, held = book.add_format({"align": "left"}), {}
     for row, setting in enumerate(settings, top + 1):
@@ -133,7 +131,7 @@ def _write_table(book: Workbook, table: PlanTable) -> Placed:
             _write_levels(book, sheet, name, keys, column)
             placed.lists[axis], column = column, column + 3
     if table.is_control:
-        write_cells(sheet, 1, 0, [f"Prices use only the line of the value in '{BASE_SHEET}'."])
+        write_cells(sheet, 1, 0, [_CONTROL_NOTE])
         sheet.set_column(0, 0, 18)
     right = book.add_format(HEADING | {"align": "right"})
     write_cells(sheet, HEADER_ROW, start, formats, right)

@@ -68,10 +68,11 @@ class ExportCheck:
         else:
             verb = "gives" if self else "DOES NOT give"
             size = f"The largest relative difference is {largest:.2g}"
-            size += f", and {self.tolerance:g} is allowed."
+            size += f", and the tolerance is {self.tolerance:g}."
             lines = [" ".join([f"'{file}' {verb} the model's prices.", *self.faults, size])]
         for name, rows, difference, mismatches, note in self.engines.itertuples():
-            found = f"{counted(rows, 'policy', 'policies')}, {mismatches:,} with another price."
+            policies = counted(rows, "policy", "policies")
+            found = f"Of {policies}, {mismatches:,} had a different price."
             lines.append(
                 f"  {name}: {note or f'{found} The largest difference is {difference:.2g}.'}"
             )
