@@ -69,4 +69,4 @@ def test_the_review_command_reads_a_control_that_no_price_needs(command_line):
         book.X.assign(N=book.y["count"]).to_csv(f"{seed}.csv", index=False)
     command_line("fit 0.csv --count N --model glm --set controls=channel:web --out m.fsk")
     code, output, errors = command_line("review m.fsk 1.csv --fail-on-alert")
-    assert (code, "Does it still hold? Yes" in output, "lacks" in errors) == (0, True, False)
+    assert (code, "No drift was found." in output, "lacks" in errors) == (0, True, False)

@@ -49,7 +49,7 @@ def test_pairs_that_contradict_each_other_are_refused():
 def test_a_monotone_of_zero_promises_nothing_and_must_name_a_column(tmp_path):
     tariff = fsk.Tariff(teacher=None, fixed="ncd", monotone={"age": 0}).fit(policies())
     fsk.review(tariff, policies(1)).save(tmp_path)
-    assert "No feature is constrained" in (tmp_path / "report.html").read_text()
+    assert "No rating factor is constrained" in (tmp_path / "report.html").read_text()
     with pytest.raises(ValueError, match="Did you mean 'age'"):
         fsk.GLM(monotone={"agee": 0}).fit(policies())
 

@@ -38,7 +38,7 @@ class Review:
         totals, by_factor: Actual over expected for count, severity and cost, with 95% intervals.
         mix: Each band's share of the exposure, in training and now.
         score: The deviance, split into miscalibration, discrimination and uncertainty.
-        alerts: What moved since training, beyond noise: the `feature`, its `band`, the `measure`,
+        alerts: Each significant drift since training: the `feature`, its `band`, the `measure`,
             its value `before` and `now`, and a `p_value` that allows for the number of tests.
         gini: How well the model finds what each rival misprices, and the reverse.
         loss_ratios: By band of new over current price. Its totals are the double lift.
@@ -251,23 +251,30 @@ def _warn_of_the_basis(fit: Priced, book: PricedBook, has_rival: bool) -> None:
     seen = book.observed
     if fit.exposure_name and book.book._stated_exposure is None:
         warn(
-            "The model was fitted with exposure, but this book has none: each row is a "
-            f"{one_unit(fit.exposure_unit)}."
+            "The model was fitted with exposure, but this portfolio has none. Each row counts as "
+            f"one {one_unit(fit.exposure_unit)}."
         )
     else:
         fit.check_unit(book.book)
     if fit.baseline is None:
         warn(
-            "The model keeps no record of its training, so the mix and amounts are not tested, "
-            "and any counts are held against the model as if it were exact. Refit it to test those."
+            "The model keeps no record of its training data, so the mix of business and the claim "
+            "amounts are not tested for drift. Any claim counts are tested as if the model were "
+            "exact. Refit the model to run every test."
         )
     elif f"{seen.measure or 'severity'}_actual" not in fit.baseline.overall:
-        warn("The book has no counts, so only its mix is tested against the training data.")
+        warn("The portfolio has no claim counts, so only its mix of business is tested for drift.")
     elif _is_training(fit.baseline, seen):
-        warn("These are the model's own training policies, which flatter it. Review later ones.")
+        warn(
+            "These are the model's own training policies, so the review makes it look better than "
+            "it is. Review it on later policies."
+        )
     pooled = [f.name for f in fit.features if len(getattr(f, "levels", ())) > MOST_LEVELS]
     if pooled and fit.baseline and fit.baseline.level_exposure is None:
         warn(f"To test the mix among the smaller levels of {listed(pooled)}, refit the model.")
     has_money = "cost" in fit.measures or book.book.premium is not None
     if has_rival and has_money and list(book.measures) == ["count"]:
-        warn("The book or the model has no amounts, so prices are judged on claim counts alone.")
+        warn(
+            "The portfolio or the model has no claim amounts, so prices are judged on claim counts "
+            "alone."
+        )

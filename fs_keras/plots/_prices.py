@@ -69,7 +69,7 @@ def leaderboard(comparison: Comparison, score: str | None = None, ax: Axes | Non
     check_choice("score", score := score or next(iter(scores), "frequency"), scores)
     table = comparison.table.dropna(subset=f"{score}_gap").sort_values(f"{score}_gap")
     unit = "deviance × 100" if score == "frequency" else "deviance"
-    ax = prepare(ax, f"Difference from the best in {score} ({unit}), with 95% interval", "")
+    ax = prepare(ax, f"Difference from the best model in {unit}, with 95% interval", "")
     for position, (name, row) in enumerate(table.iterrows()):
         gap, colour = row[f"{score}_gap"], comparison.colours[name]
         ax.errorbar(gap, position, xerr=row[f"{score}_gap_high"] - gap, fmt="o", color=colour)

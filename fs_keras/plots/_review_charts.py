@@ -20,21 +20,24 @@ from fs_keras.plots._style import (
 from fs_keras.portfolio._units import one_unit
 
 NEW, CURRENT = "#2b6cb0", "#dd6b20"
-_BAND = "Band of new over current price, by its average change"
+_BAND = "Average price change in the band"
 
 
 def loss_ratios(table: pd.DataFrame, ax: Axes) -> Axes:
     """Draw claims over the current price, with the ratio that the new price foretells."""
-    prepare(ax, _BAND, "Claims over current price").yaxis.set_major_formatter(PercentFormatter(1))
-    expected = {"as the model expects": (table.expected, NEW)}
+    prepare(ax, _BAND, "Loss ratio at current prices").yaxis.set_major_formatter(
+        PercentFormatter(1)
+    )
+    expected = {"expected by the model": (table.expected, NEW)}
     return draw_experience(ax, table, table.current, expected)
 
 
 def double_lift(table: pd.DataFrame, unit: str, ax: Axes) -> Axes:
     """Draw claims and both prices per unit of exposure, all at the level of the claims."""
     level = table.actual.sum() / table.current.sum()
-    prices = {"new": (level * table.new, NEW), "current": (level * table.current, CURRENT)}
-    prepare(ax, _BAND, f"Per {one_unit(unit)}")
+    prices = {"new price": (level * table.new, NEW)}
+    prices["current price"] = level * table.current, CURRENT
+    prepare(ax, _BAND, f"Claims and scaled prices per {one_unit(unit)}")
     return draw_experience(ax, table, table.exposure, prices)
 
 
@@ -81,7 +84,10 @@ def dislocation(review: Review, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color=INK, linewidth=0.8)
     caps = review.caps
     ax.fill_between(caps.mean_change, caps.gain_low, caps.gain_high, color=NEW, alpha=0.12, lw=0)
-    curves = ((caps[1:], "each policy capped", NEW, 6), (review.bounds, "max_change", CURRENT, -12))
+    curves = (
+        (caps[1:], "each policy capped", NEW, 6),
+        (review.bounds, "tables limited by max_change", CURRENT, -12),
+    )
     for table, label, colour, offset in (curve for curve in curves if len(curve[0])):
         ax.plot(table.mean_change, table.gain, "o-", markersize=4, color=colour, label=label)
         last = -np.inf

@@ -101,7 +101,7 @@ def volume_bars(
     behind = ax.twinx()
     positions = np.arange(len(heights)) if positions is None else positions
     behind.bar(positions, heights, width, color=PALE)
-    behind.set(ylabel=f"{label}, bars", ylim=(0, 2.5 * np.max(heights)))
+    behind.set(ylabel=f"{label}, as bars", ylim=(0, 2.5 * np.max(heights)))
     # The room above the bars has no ticks, which for shares would run past 100%.
     ticks = MaxNLocator(3, steps=[1, 2, 5, 10]).tick_values(0, np.max(heights))
     behind.set_yticks(ticks[ticks <= 2 * np.max(heights)])
@@ -135,8 +135,10 @@ def draw_experience(
 
 def measure_label(measure: str, exposure_unit: str) -> str:
     """Name a count, severity or cost on an axis."""
-    per = "claim" if measure == "severity" else one_unit(exposure_unit)
-    return f"Claims per {per}" if measure == "count" else f"Cost per {per} (currency)"
+    if measure == "severity":
+        return "Cost per claim (currency)"
+    per = one_unit(exposure_unit)
+    return f"Claims per {per}" if measure == "count" else f"Pure premium per {per}"
 
 
 def volume_label(measure: str, exposure_unit: str) -> str:

@@ -18,8 +18,9 @@ from fs_keras.models.pricing._pricing import MEASURE_OF
 from fs_keras.plots._explanations import importance_table
 from fs_keras.plots._style import measure_label
 from fs_keras.portfolio._bands import feature_bands
-from fs_keras.report._leaderboard import capping_notes, rankings, spread_notes, warning_notes
-from fs_keras.report._page import MOST_FACTOR_PLOTS, Picture, draw, drawing, render, what_it_is
+from fs_keras.report._leaderboard import conclusions, rankings, table_notes, warning_notes
+from fs_keras.report._page import MOST_FACTOR_PLOTS, Picture, draw, drawing, render
+from fs_keras.report._terms import SCORES, model_phrase
 from fs_keras.report._text_table import TextTable
 
 if TYPE_CHECKING:
@@ -35,9 +36,10 @@ _PARAMETERS = {
     "φ": ("{:.4g}", "dispersion"),
 }
 _MEANINGS = {
-    "γ": "Each further claim multiplies a policy's mean claim by exp(γ).",
-    "π": "π is the share of policies that cannot claim.",
-    "φ": "φ is the dispersion of one claim: for a Gamma, its squared coefficient of variation.",
+    "γ": "Each further claim multiplies a policy's average claim by exp(γ).",
+    "π": "π is the zero inflation: the share of policies that the model treats as unable to claim.",
+    "φ": "φ is the dispersion of one claim, which for a Gamma distribution is its squared "
+    "coefficient of variation.",
 }
 
 
@@ -54,7 +56,9 @@ def render_report(result: Comparison) -> str:
         descriptions={name: _description(result, name) for name in result.predictions},
         rankings=rankings(result.table),
         titles=SCORE_TITLES,
-        notes=[*capping_notes(result), *spread_notes(result.table)],
+        notes=table_notes(result),
+        conclusions=conclusions(result.table),
+        scores=SCORES,
         warnings=warning_notes(result),
         parameters=parameters if len(parameters.header) > 1 else TextTable(),
         meanings=[text for name, text in _MEANINGS.items() if name in parameters.header],
@@ -71,8 +75,8 @@ def render_report(result: Comparison) -> str:
 
 def _description(result: Comparison, name: str) -> str:
     model = result.models.get(name, CurrentPremium())
-    dependent = " A claim's size depends on the count." * bool(getattr(model, "dependent", False))
-    return what_it_is(model) + dependent
+    dependent = " The size of a claim depends on the number of claims."
+    return f"This is {model_phrase(model)}." + dependent * bool(getattr(model, "dependent", False))
 
 
 def _pictures(result: Comparison) -> dict[str, list[Picture]]:
@@ -84,36 +88,38 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
     priced = [name for name in leaders if name in costed]
     priced += [name for name in costed if name not in ranked]
     counted = [name for name in leaders if "count" in result.predictions[name]]
-    shown = {"frequency": ("count", counted)} if counted else {}
+    shown = {"claim frequency": ("count", counted)} if counted else {}
     if priced:
-        shown["cost, large losses capped"] = "capped_cost", priced
+        shown["pure premium (large claims capped)"] = "capped_cost", priced
     if result.portfolio.target == "severity":
-        shown["severity, large losses capped"] = "capped_severity", leaders
+        shown["claim severity (large claims capped)"] = "capped_severity", leaders
     ours = [name for name in ranked if isinstance(result.models[name], FrequencySeverityModel)]
     explanations = _explain(result, ours) if ours else {}
 
     pictures: dict[str, list[Picture]] = defaultdict(list)
     for score in [result.portfolio.target] if result.portfolio.target else ["frequency", "cost"]:
         if f"{score}_gap" in result.table:
-            caption = f"{score.capitalize()}: an interval that crosses zero is a tie."
+            caption = f"The {SCORES[score]}. An interval that crosses zero is a tie with the best."
             pictures["leaderboard"].append(draw(caption, plots.leaderboard, result, score))
     ranking = [_ranking(result, noun, *choice) for noun, choice in shown.items()]
     pictures["ranking"] = [picture for row in zip(*ranking, strict=False) for picture in row]
     order = {part: list(importance_table(values).index) for part, values in explanations.items()}
     pictures["factors"] = [
-        draw(f"By {name}: {noun}.", plots.by_factor, result, name, *choice)
+        draw(f"The {noun} by {name}.", plots.by_factor, result, name, *choice)
         for name in next(iter(order.values()), list(result.test.X))[:MOST_FACTOR_PLOTS]
         if name in result.test.X
         for noun, choice in shown.items()
     ]
     for part, by_model in explanations.items():
         height = 1.5 + min(len(order[part]), 12) * (0.2 + 0.045 * len(by_model))
+        noun = SCORES[part]
+        caption = f"The importance of each rating factor for the {noun}."
         pictures["importance"].append(
-            draw(f"What drives {part}.", plots.importance, by_model, result.colours, height=height)
+            draw(caption, plots.importance, by_model, result.colours, height=height)
         )
         leading = {name: by_model[name] for name in leaders if name in by_model} or by_model
         pictures["effects"] += [
-            draw(f"Effect of {name} on {part}.", plots.effect, having, name, result.colours)
+            draw(f"The effect of {name} on the {noun}.", plots.effect, having, name, result.colours)
             for name in order[part][:_MOST_EFFECT_PLOTS]
             if name in result.test.X
             if (having := {key: e for key, e in leading.items() if name in e.feature_names})
@@ -124,14 +130,16 @@ def _pictures(result: Comparison) -> dict[str, list[Picture]]:
 
 def _ranking(result: Comparison, noun: str, target: str, names: list[str]) -> list[Picture]:
     best, rival = names[0], names[-1]
-    calibration = f"Calibration of {noun}: a sound model stays near 1."
+    lorenz = f"Lorenz curves for the {noun}. A lower curve ranks the risks better."
+    lift = f"The lift of {best} for the {noun}. A steeper rise in the actual claims is better."
+    calibration = f"Calibration of the {noun}. A well-calibrated model stays near 1."
     pictures = [
-        draw(f"Lorenz curves of {noun}: lower is better.", plots.lorenz, result, target, names),
-        draw(f"Lift of {best} in {noun}: steeper is better.", plots.lift, result, best, target),
+        draw(lorenz, plots.lorenz, result, target, names),
+        draw(lift, plots.lift, result, best, target),
         draw(calibration, plots.calibration, result, target, names),
     ]
     if rival != best:
-        caption = f"Double lift in {noun}: the better of {best} and {rival} follows the actual."
+        caption = f"Double lift for the {noun}. The better model lies closer to the actual claims."
         pictures.append(draw(caption, plots.double_lift, result, best, rival, target))
     return pictures
 
@@ -175,5 +183,5 @@ def _waterfall(result: Comparison, name: str) -> Picture:
     row = np.argsort(rate.to_numpy())[int(0.95 * len(rate))]
     explanation = explain(result.models[name], result.test.take([row]), None, result.portfolio)
     unit = measure_label(result.predictions[name].columns[-1], result.test.exposure_unit)
-    caption = f"How {name} prices a policy at its 95th percentile of risk."
+    caption = f"How {name} prices one policy, which is at its 95th percentile of predicted risk."
     return draw(caption, plots.waterfall, explanation, 0, unit, height=4.4)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from fs_keras._common import counted
 from fs_keras._warnings import deferred_warnings
 from fs_keras.export import read_tariff
 from fs_keras.export._plan import tariffs_in
@@ -16,6 +17,7 @@ from fs_keras.models.core._pricing_model import PricingModel, priced
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._frames import column_names
 from fs_keras.portfolio._schema import Factor
+from fs_keras.report._terms import SCORES
 
 _LARGE_JUMP, _SMALL_TURN, _SAME_PRICE = 1.25, 1.01, 1e-9
 
@@ -64,32 +66,34 @@ def statements(model: PricingModel, book: Portfolio) -> list[str]:
 
 def _statements(tariff: Tariff) -> list[str]:
     lines = [
-        f"The {part} has a base rate of {rate:.6g}, and {tariff.n_cells_[part]:,} cells."
+        f"The base rate for the {SCORES[part]} is {rate:.6g}, and its tables have "
+        f"{counted(tariff.n_cells_[part], 'cell')}."
         for part, rate in tariff.base_rates_.items()
     ]
     columns = (roles := fitted(tariff).roles).columns
     if tariff.loss_ratio_ is not None:
         start = f"the prices in '{roles.current}'" if roles.current else "the current tariff"
         lines.append(
-            f"It starts from {start}, and changes {len(tariff.changes_):,} relativities. "
-            f"Its prices are expected claims. Divide them by {tariff.loss_ratio_:.4g} to charge "
-            "today's total."
+            f"The tariff starts from {start}, and changes "
+            f"{counted(len(tariff.changes_), 'relativity', 'relativities')}. Its prices are "
+            f"expected claims. Divide them by the loss ratio, {tariff.loss_ratio_:.4g}, to collect "
+            "the same total premium as today."
         )
     lines += [
         f"Prices never {'fall' if sign > 0 else 'rise'} as {name} rises."
         for column, sign in (tariff.monotone or {}).items()
         for name in column_names([column], columns)
         if sign
-    ] or ["No feature is constrained to be monotone."]
+    ] or ["No rating factor is constrained to move prices in one direction only (monotone)."]
     settings = {
-        "The largest change of any price, at the same total": tariff.max_change,
-        "These bands were fixed": tariff.bands,
-        "These pairs were required": tariff.require_pairs,
-        "These pairs were forbidden": tariff.forbid_pairs,
-        "These controls are held": tariff.controls,
-        "This column gives fixed relativities": tariff.fixed,
-        "Claims were capped, and the excess loaded back, at": tariff.large_loss,
-        "The decimal places of a relativity": tariff.decimals,
+        "No price may change by more than this fraction, at the same total": tariff.max_change,
+        "These bands were set in advance": tariff.bands,
+        "These interactions were required": tariff.require_pairs,
+        "These interactions were forbidden": tariff.forbid_pairs,
+        "These control variables are held at one value in every price": tariff.controls,
+        "This column holds fixed relativities, which were not fitted": tariff.fixed,
+        "Claims were capped at this amount, and the excess was loaded back": tariff.large_loss,
+        "Relativities are rounded to this many decimal places": tariff.decimals,
     }
     return lines + [f"{what}: {value}." for what, value in settings.items() if value]
 
@@ -108,7 +112,7 @@ def _export_check(tariff: PricingModel, book: Portfolio, suffix: str) -> str:
     difference = np.max(np.abs(theirs - ours) / np.where(ours, ours, 1))
     verb = "give" if difference < _SAME_PRICE else "DO NOT give"
     return (
-        f"The tables of the {suffix} export, read back, {verb} "
+        f"The tariff was exported as a {suffix} file and read back. Those tables {verb} "
         f"the model's prices for all {len(book):,} policies. "
         f"The largest relative difference is {difference:.0e}."
     )

@@ -7,26 +7,68 @@ import pandas as pd
 
 from fs_keras.comparison import Comparison
 from fs_keras.comparison._scores import SCORE_TITLES
+from fs_keras.report._terms import SCORES, joined
 from fs_keras.report._text_table import TextTable
 
 _WIDTH = 80
-_TIE_NOTE = "Lower is better. A tie is a difference whose paired 95% interval holds zero."
+_TIE_NOTE = (
+    "The deviance measures prediction error, so lower is better. The difference is from the best "
+    "model on the same policies, and is a tie if its 95% interval includes zero."
+)
+_COLUMN_NOTES = {
+    "A/E": "A/E is the actual cost of claims over the expected cost.",
+    "γ ± s.e.": "Each further claim multiplies a policy's average claim by exp(γ), and s.e. is the "
+    "standard error of γ.",
+}
 
 
 def leaderboard_text(comparison: Comparison) -> str:
-    """Return one ranking for each score, and then what went wrong."""
+    """Return the conclusions, one ranking for each score, and then what went wrong."""
     book = comparison.portfolio
-    title = f"{book.name}: {book._totals()}, scored on {comparison.settings['split']}."
+    title = f"The portfolio {book.name} has {book._totals()}. "
+    title += f"The models were scored on {comparison.settings['split']}."
     blocks = ["\n".join(map(_wrap, [title, *book.notes[:1]]))]
+    if found := conclusions(comparison.table):
+        blocks.append("\n".join(_wrap(" ".join(answer)) for answer in found.values()))
     for score, rows in rankings(comparison.table).items():
-        blocks.append(f"{score.capitalize()}: {SCORE_TITLES[score]}\n{_align(rows)}")
-    notes = [_TIE_NOTE, *capping_notes(comparison), *spread_notes(comparison.table)]
-    notes *= bool(comparison.models)
+        blocks.append(f"{SCORES[score].capitalize()}: {SCORE_TITLES[score]}\n{_align(rows)}")
+    notes = table_notes(comparison) * bool(comparison.models)
     if comparison.gini is not None and len(comparison.models) > 1:
-        notes.append(f"The Gini minimax choice is {comparison.gini.minimax}.")
+        notes.append(
+            f"By the Gini index, the prices of {comparison.gini.minimax} are the hardest for "
+            "another model to select against (the minimax choice)."
+        )
     notes += warning_notes(comparison)
     notes += [f"{name} failed. {error}" for name, error in comparison.errors.items()]
     return "\n\n".join([*blocks, "\n".join(map(_wrap, notes))])
+
+
+def conclusions(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
+    """Say, for each score, which model is best, and whether its lead could be chance."""
+    found = {}
+    for score in (name for name in ("cost", "frequency", "severity") if f"{name}_gap" in table):
+        verdicts = table.sort_values(f"{score}_gap", kind="stable")[f"{score}_verdict"].dropna()
+        best, ties = (joined(verdicts.index[verdicts == v]) for v in ("best", "tie"))
+        if len(verdicts) == 1:
+            found[score] = f"For the {SCORES[score]}, only {best} was scored.", "It has no rival."
+        elif ties:
+            found[score] = (
+                f"For the {SCORES[score]}, there is no clear winner.",
+                f"The leader is {best}, but its lead over {ties} could be due to chance.",
+            )
+        else:
+            found[score] = (
+                f"For the {SCORES[score]}, {best} is the most accurate.",
+                "Its lead over every other model is more than chance would explain.",
+            )
+    return found
+
+
+def table_notes(comparison: Comparison) -> list[str]:
+    """Explain the columns of the rankings."""
+    headings = {heading for rows in rankings(comparison.table).values() for heading in rows[0]}
+    columns = [note for heading, note in _COLUMN_NOTES.items() if heading in headings]
+    return [_TIE_NOTE, *_capping_notes(comparison), *columns, *_spread_notes(comparison.table)]
 
 
 def rankings(table: pd.DataFrame) -> dict[str, list[list[str]]]:
@@ -41,10 +83,12 @@ def rankings(table: pd.DataFrame) -> dict[str, list[list[str]]]:
         if (column := f"{score}_deviance") not in table:
             continue
         ranked = table.dropna(subset=column).sort_values(f"{score}_gap", kind="stable")
+        # Rounding can put an identical model a hair ahead of the best.
+        ranked = ranked.sort_values(f"{score}_verdict", key=lambda v: v != "best", kind="stable")
         shown = {"Deviance": column, "Capped": f"{score}_capped_deviance"}
         shown = {title: name for title, name in shown.items() if name in table}
         digits = min(max(4 - math.floor(math.log10(ranked[column].min() or 1)), 0), 5)
-        result[score] = [["Model", *shown, "Difference (95% interval)", "", heading]]
+        result[score] = [["Model", *shown, "Difference (95% interval)", "Result", heading]]
         for name, row in ranked.iterrows():
             ends = (row[f"{score}_gap{end}"] for end in ("", "_low", "_high"))
             excess, low, high = (f"{end:.{digits}f}" for end in ends)
@@ -57,25 +101,26 @@ def rankings(table: pd.DataFrame) -> dict[str, list[list[str]]]:
     return result
 
 
-def capping_notes(comparison: Comparison) -> list[str]:
+def _capping_notes(comparison: Comparison) -> list[str]:
     """Say which score the verdicts on money come from."""
     if not (caps := comparison.settings.get("large_losses")):
         return []
     capped = {"severity": "an average claim", "cost": "a policy's total"}
     limits = " and ".join(f"{capped[name]} at {cap['cap']:,.0f}" for name, cap in caps.items())
     return [
-        f"The verdicts on {' and '.join(caps)} come from the capped deviance, so that one claim "
-        f"cannot decide them. It caps {limits}, the training 99th percentile, and loads the excess "
-        "back."
+        f"The {' and the '.join(SCORES[name] for name in caps)} {'are' if len(caps) > 1 else 'is'} "
+        "ranked by the capped deviance, so that one large claim cannot decide the result. It caps "
+        f"{limits}, the 99th percentile in the training data, and spreads the excess over all "
+        "claims."
     ]
 
 
-def spread_notes(table: pd.DataFrame) -> list[str]:
+def _spread_notes(table: pd.DataFrame) -> list[str]:
     """Say how far each model's prices depend on its seed."""
     varying = table[table.largest_price_ratio > 1.001] if "price_spread" in table else table[:0]
     return [
-        f"Between seeds, {row.price_spread:.0%} of {name}'s prices differ by over 10%, and one by "
-        f"{row.largest_price_ratio:.2f} times."
+        f"When {name} is refitted with other random seeds, {row.price_spread:.0%} of its prices "
+        f"differ by over 10%. The largest difference is a factor of {row.largest_price_ratio:.2f}."
         for name, row in varying.iterrows()
     ]
 
@@ -95,7 +140,7 @@ def _gamma(row: pd.Series) -> str:
 
 
 def _align(rows: list[list[str]]) -> str:
-    is_words = [heading in ("Model", "") for heading in rows[0]]
+    is_words = [heading in ("Model", "Result") for heading in rows[0]]
     header, *lines = str(TextTable(rows[0], rows[1:], is_words)).splitlines()
     return "\n".join([header, "-" * len(header), *lines])
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from fs_keras._common import counted
 from fs_keras.models import GLM, ByPeril, FrequencySeverityModel, FusedNet, Tariff
 from fs_keras.models.core._base import fitted, how_to_tabulate
 from fs_keras.models.core._fitted import Fitted
@@ -18,26 +19,34 @@ def model_text(model: FrequencySeverityModel | ByPeril) -> str:
     if isinstance(model, ByPeril):
         covers = priced(model).covers
         return "\n\n".join(
-            f"=== {peril}, held {f'where {covers[peril]} says so' if peril in covers else 'by all'}"
-            f" ===\n\n{model_text(estimator)}"
+            f"=== {peril}: "
+            + (f"{covers[peril]} says who is covered" if peril in covers else "everyone is covered")
+            + f" ===\n\n{model_text(estimator)}"
             for peril, estimator in model.estimators_.items()
         )
     fit, blocks = fitted(model), [repr(model)]
     for part in fit.components:
         if isinstance(model, Tariff):
-            rate, cells = model.base_rates_[part], model.n_cells_[part]
-            blocks.append(f"{part.upper()}: a base rate of {rate:.6g}, and {cells} cells")
+            rate, cells = model.base_rates_[part], counted(model.n_cells_[part], "cell")
+            blocks.append(
+                f"{part.upper()}: the base rate is {rate:.6g}, and the tables have {cells}."
+            )
             blocks += map(_text, model.tables_[part].values())
         elif isinstance(model, GLM):
-            blocks += [f"{part.upper()}: coefficients", _text(model.coefficients_.loc[part])]
+            blocks += [
+                f"{part.upper()}: coefficients on the log scale",
+                _text(model.coefficients_.loc[part]),
+            ]
         elif isinstance(model, FusedNet):
-            blocks.append(f"{part.upper()}: relativities, averaged over the other features")
+            blocks.append(f"{part.upper()}: relativities, averaged over the other rating factors")
             blocks += [_text(model.relativities(n, part)) for n in model.selected_features_[part]]
         else:
-            blocks += [f"{part.upper()}: relativities, with the other features at typical values"]
+            blocks += [f"{part.upper()}: relativities, with the other factors at typical values"]
             blocks += [_text(_around_typical(fit, part, j)) for j in range(len(fit.features))]
     if not isinstance(model, Tariff | GLM):
-        blocks.append(f"These relativities do not multiply to the price. {how_to_tabulate(model)}")
+        blocks.append(
+            f"The price is not exactly the product of these relativities. {how_to_tabulate(model)}"
+        )
     return "\n\n".join(blocks)
 
 

@@ -20,7 +20,7 @@ from fs_keras.comparison._comparison import library_versions
 from fs_keras.comparison._file_names import without_folders
 from fs_keras.portfolio import Portfolio
 from fs_keras.portfolio._summary import describe_features
-from fs_keras.report._text_table import TextTable, perils_table, reconciliation_table, titled
+from fs_keras.report._text_table import TextTable, perils_table, reconciliation_table
 
 MOST_FACTOR_PLOTS = 12
 _STYLE: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "fs_keras", "font.size": 10}
@@ -40,7 +40,7 @@ def render(template: str, title: str, book: Portfolio, **values: object) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["headings"] = re.compile(r'<h2 id="(\w+)">(.*?)</h2>').findall
-    features = pd.DataFrame(describe_features(book.X), columns=["Feature", "Type", "Values"])
+    features = pd.DataFrame(describe_features(book.X), columns=["Rating factor", "Type", "Values"])
     data = {
         "notes": without_folders(book.notes),
         "reconciliation": reconciliation_table(book.reconciliation),
@@ -73,11 +73,6 @@ def draw(
     return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
 
 
-def what_it_is(model: object) -> str:
-    """Return the first line of a model's description."""
-    return (type(model).__doc__ or type(model).__name__).strip().splitlines()[0].replace("`", "")
-
-
 def _large_losses(book: Portfolio) -> TextTable:
     if "amount" not in book.y:
         return TextTable()
@@ -90,7 +85,8 @@ def _large_losses(book: Portfolio) -> TextTable:
     table = pd.DataFrame({"n": sizes, "from": amounts[sizes - 1], "together": totals})
     columns = {
         f"Largest {'policy totals' if is_total else 'claims'}": ("{:,}", "n"),
-        **titled("{:,.0f}", "from", "together"),
-        "Share of all cost": ("{:.1%}", "share"),
+        "The smallest of them": ("{:,.0f}", "from"),
+        "Their total": ("{:,.0f}", "together"),
+        "Share of the total cost": ("{:.1%}", "share"),
     }
     return TextTable.of(table.assign(share=totals / amounts.sum()), columns)

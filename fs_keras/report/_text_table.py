@@ -61,5 +61,5 @@ def perils_table(book: Portfolio) -> TextTable:
     totals = pd.DataFrame({name: y.sum() for name, y in (book.perils or {}).items()}).T
     totals["policies"] = [book._holds(name).sum() for name in totals.index]
     columns = titled("{}", "peril") | {"Policies covered": ("{:,}", "policies")}
-    columns |= titled("{:,.0f}", "count", "amount")
+    columns |= {"Claims": ("{:,.0f}", "count")} | titled("{:,.0f}", "amount")
     return TextTable.of(totals.reset_index(names="peril"), columns)

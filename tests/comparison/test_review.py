@@ -10,6 +10,7 @@ from model_diagnostics import scoring
 from numpy.testing import assert_allclose
 
 import fs_keras as fsk
+from fs_keras.report._review_guide import GUIDE
 
 HOSTILE = "=1+1<script>"
 
@@ -31,7 +32,7 @@ def tariff():
 def test_a_better_price_is_found_and_its_changes_explained(tariff):
     result = fsk.review(tariff, book := year(1), cap=0.1)
     assert "paid" not in book.X
-    assert "Is it better than what we charge? Yes." in repr(result)
+    assert "more accurate than the current prices?\n  Yes." in repr(result)
     assert result.drivers.index[0] == "age"
     assert result.drivers.share.sum() == pytest.approx(1)
     assert_allclose(result.prices[["current", "new", "capped"]].sum(), book.premium.sum())
@@ -39,7 +40,7 @@ def test_a_better_price_is_found_and_its_changes_explained(tariff):
     assert result.caps.gain_kept.is_monotonic_increasing
     assert result.loss_ratios.actual.sum() == pytest.approx(book.y.amount.sum())
     assert_allclose(result.totals.expected["count"], tariff.predict_count(book.X).sum())
-    assert "charge? No." in repr(fsk.review(fsk.Constant().fit(year(0)), book, against=tariff))
+    assert "prices?\n  No." in repr(fsk.review(fsk.Constant().fit(year(0)), book, against=tariff))
 
 
 def test_the_score_is_split_as_model_diagnostics_splits_it(large_book):
@@ -92,7 +93,7 @@ def test_a_forgotten_exposure_is_found_or_pointed_out(book):
         train.X.assign(years=train.exposure), train.y
     )
     assert fsk.review(inside, bare).totals.exposure["count"] == pytest.approx(test.exposure.sum())
-    with pytest.warns(UserWarning, match="this book has none"):
+    with pytest.warns(UserWarning, match="this portfolio has none"):
         fsk.review(fsk.Constant().fit(train), bare)
 
 
@@ -100,7 +101,7 @@ def test_the_files_have_a_filing_and_keep_text_as_text(tariff, tmp_path):
     fsk.review(tariff, year(1)).save(tmp_path)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script" not in page
-    assert page.count("read back, give the model") == 2
+    assert page.count("read back. Those tables give the model") == 2
     assert ">jump<" in page
     assert re.findall(r'href="#(\w+)"', page) == re.findall(r'<h2 id="(\w+)"', page) != []
     cells = [
@@ -110,6 +111,50 @@ def test_the_files_have_a_filing_and_keep_text_as_text(tariff, tmp_path):
     assert len(pd.read_csv(tmp_path / "prices.csv")) == 20_000
     with pytest.warns(UserWarning, match="not from this review"):
         fsk.review(tariff, replace(year(1, rows=3000), premium=None)).save(tmp_path)
+
+
+def test_the_first_page_gives_conclusions_and_leaves_the_statistics_below(tariff, tmp_path):
+    (result := fsk.review(tariff, year(1, rise=1.5))).save(tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8").partition("<body>")[2]
+    for text, divider in ((page, "<nav>"), (repr(result), "The statistics behind")):
+        first, rest = (" ".join(part.split()) for part in text.split(divider))
+        cut, raised = result.loss_ratios.loss_ratio.iloc[[0, -1]]
+        assert (
+            f"is {raised:.0%} on the policies whose price would rise most, and {cut:.0%}" in first
+        )
+        assert f"rise by more than 15% for {np.mean(result.prices.change > 0.15):.0%}" in first
+        assert "a rise in the claim count for the whole portfolio." in first
+        assert "For policies with zone a, actual over expected for the claim count" in rest
+        for term in ("Gini", "deviance", "variance", "actual over expected"):
+            assert term not in first
+            assert term in rest
+    book = openpyxl.load_workbook(tmp_path / "review.xlsx")
+    assert [cell.value for cell in book["Guide"]["A"][1:]] == book.sheetnames[2:]
+    assert set(GUIDE) >= {n for n, v in vars(result).items() if hasattr(v, "iloc")} - {"prices"}
+
+
+def test_a_change_of_mix_is_not_called_drift_in_claims(tariff):
+    text = " ".join(repr(fsk.review(tariff, year(1, young=0.4))).split())
+    assert "no drift in claims was found. The clearest change of mix is in age." in text
+
+
+def test_counts_over_a_premium_are_not_called_a_loss_ratio():
+    earlier, later = (replace(book, y=book.y[["count"]]) for book in (year(0), year(1)))
+    with pytest.warns(UserWarning, match="claim counts alone"):
+        text = " ".join(repr(fsk.review(fsk.GLM().fit(earlier), later)).split())
+    assert "loss ratio" not in text
+    assert re.search(r"claims per unit of premium is [12]\d\d% of the average", text)
+
+
+def test_the_trend_that_leads_is_one_that_is_significant(tariff):
+    trends = pd.DataFrame(
+        [[0.05, 0.01, 0.09], [-0.04, -0.1, 0.02], [0.01, -0.06, 0.08]],
+        ["frequency", "severity", "cost"],
+        ["trend", "low", "high"],
+    )
+    result = fsk.review(tariff, year(1))
+    assert "claim frequency rose by about 5.0% a year" in repr(replace(result, trends=trends))
+    assert "No trend was found" in repr(replace(result, trends=trends[1:]))
 
 
 def test_the_commands_read_later_files_as_the_first_was(tmp_path, command_line):
@@ -139,5 +184,5 @@ def test_the_commands_read_later_files_as_the_first_was(tmp_path, command_line):
     X = pd.DataFrame([[3, 80, 50, "North", "diesel", True, 39]], columns=model.feature_names_in_)
     assert float(price.replace(",", ".")) == pytest.approx(model.predict(X, 0.5)[0])
     code, out, _ = command_line("review m.fsk 2025.csv --out out --fail-on-alert")
-    assert (code, "Does it still hold? No." in out) == (3, True)
+    assert (code, "was fitted?\n  Yes. Some claims experience has changed" in out) == (3, True)
     assert "PolicyID" in pd.read_csv(tmp_path / "out" / "prices.csv")

@@ -84,7 +84,7 @@ def test_the_check_of_an_export_names_no_folder(extract, tariff, folder):
 @pytest.mark.parametrize(
     ("note", "shown"),
     [
-        (r"Column 'a/b' of 'C:\My files\a.csv' has 'n/a'.", "Column 'a/b' of 'a.csv' has 'n/a'."),
+        (r"Column 'x/y' of 'C:\My files\a.csv' has 'n/a'.", "Column 'x/y' of 'a.csv' has 'n/a'."),
         ("'../x/b and c.csv' is not UTF-8.", "'b and c.csv' is not UTF-8."),
         ("The dates '1/2/2024', 'x/other.csv' stay.", "The dates '1/2/2024', 'x/other.csv' stay."),
     ],

@@ -8,10 +8,12 @@ from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import quick_model
 
 import fs_keras as fsk
+from fs_keras.report._leaderboard import conclusions
 
 matplotlib.use("agg")
 pytestmark = pytest.mark.xdist_group("report")
@@ -42,6 +44,19 @@ def test_names_show_as_typed_in_the_page_and_its_plots(page):
     ]
     labels = {node.text for plot in plots for node in plot.iter() if node.tag.endswith("}text")}
     assert {COLUMN, LEVEL, MODEL} <= labels
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "told"),
+    [
+        (["worse", "best", None], "b is the most accurate"),
+        (["tie", "best", "tie"], "The leader is b, but its lead over a and c could be"),
+        ([None, "best", None], "only b was scored"),
+    ],
+)
+def test_a_winner_is_named_only_if_it_beats_every_rival(verdicts, told):
+    table = pd.DataFrame({"cost_gap": [0, 0, 1], "cost_verdict": verdicts}, list("abc"))
+    assert told in " ".join(conclusions(table)["cost"])
 
 
 def test_nothing_is_loaded_from_a_network(page):
