@@ -34,7 +34,10 @@ def _root(
         bool, Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Frequency-severity insurance pricing with networks, GLMs and boosted trees."""
+    """Price insurance from claim frequency and severity, with GLMs, trees and neural networks.
+
+    For a demonstration on simulated policies, run: fs-keras compare
+    """
 
 
 @app.command(cls=o.ListsModels)
@@ -43,24 +46,47 @@ def compare(
     data: o.Data = "simulated",
     models: Annotated[
         str | None,
-        Option(help="Some of {models}; or all. The default is all, or seven for the demo data."),
+        Option(
+            help="The models to compare, joined by commas: {models}. By default, all but the "
+            "published networks are compared, or seven models on the simulated data."
+        ),
     ] = None,
-    out: Annotated[Path, Option(help="The folder for the results.")] = Path("fs-keras-results"),
+    out: Annotated[Path, Option(help="The folder to write the results to.")] = Path(
+        "fs-keras-results"
+    ),
     folds: Annotated[int | None, Option(help="Cross-validate in this many folds.")] = None,
-    test_size: Annotated[float | None, Option(help="The share to hold out otherwise.")] = None,
-    test: Annotated[str | None, Option(help="With --period: latest, or rolling.")] = None,
-    seeds: Annotated[int, Option(help="Fit each model this many times.")] = 1,
+    test_size: Annotated[
+        float | None,
+        Option(help="The share of policies to hold out for testing, if there are no folds."),
+    ] = None,
+    test: Annotated[
+        str | None,
+        Option(
+            help="With --period, 'latest' tests on the last period, and 'rolling' tests each "
+            "period after a fit to the earlier ones."
+        ),
+    ] = None,
+    seeds: Annotated[
+        int, Option(help="Fit each model this many times, with different random seeds.")
+    ] = 1,
     seed: o.Seed = 0,
     settings: o.Settings = None,
     by_peril: Annotated[
-        bool, Option("--by-peril/--all-claims", help="With perils, fit each model by peril too.")
+        bool,
+        Option(
+            "--by-peril/--all-claims",
+            help="If the data has perils, also fit each model to each peril.",
+        ),
     ] = True,
-    report: Annotated[bool, Option(help="Write report.html.")] = True,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
+    report: Annotated[bool, Option(help="Write the page report.html, with its charts.")] = True,
+    scheduler: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Run the fits on the Dask cluster at this address."),
+    ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Fit several models, and rank them on policies that they have not seen."""
+    """Fit several models, and rank them by their accuracy on held-out policies."""
     from fs_keras.cli._inputs import connect, load_portfolio, share_current, share_target
     from fs_keras.cli._set_flag import make_models
     from fs_keras.models.core._catalogue import check_settings
@@ -92,7 +118,9 @@ def compare(
             print(result, flush=True)
         finally:  # a closed pipe must not cost the results
             result.save(out, report=report)
-    print(f"\nThe results are in {out / 'report.html' if report else out}", file=sys.stderr)
+    print(
+        f"\nThe results were written to {out / 'report.html' if report else out}", file=sys.stderr
+    )
     if not result.models:
         raise ValueError("Every model failed.")
 
@@ -102,16 +130,20 @@ def compare(
 def fit(
     data: o.Data,
     out: Annotated[Path, Option(help="The model file to write, such as motor.fsk.")],
-    model: Annotated[str, Option(help="One of {models}.")] = "fused",
+    model: Annotated[str, Option(help="The kind of model to fit: {models}.")] = "fused",
     seed: o.Seed = 0,
     settings: o.Settings = None,
     by_peril: Annotated[
-        bool, Option("--by-peril/--all-claims", help="With perils, fit each or only their total.")
+        bool,
+        Option(
+            "--by-peril/--all-claims",
+            help="If the data has perils, fit one model to each peril, or one to all claims.",
+        ),
     ] = True,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Fit one model to all policies, and save it."""
+    """Fit one model to all policies, and save it as a model file."""
     from fs_keras._progress import progress
     from fs_keras.cli._inputs import load_portfolio, share_current, share_target
     from fs_keras.cli._set_flag import apply_settings
@@ -130,7 +162,7 @@ def fit(
     )
     with progress(f"Fitting {model}"):
         (fsk.ByPeril(estimator) if book.perils and by_peril else estimator).fit(book).save(out)
-    print(f"The {model} model is in {out}", file=sys.stderr)
+    print(f"The fitted {model} model was saved as {out}", file=sys.stderr)
 
 
 @app.command()
@@ -143,11 +175,17 @@ def predict(
         str | None,
         Option(
             metavar="NAME",
-            help="A column or a number. The default is the column used at fit, or 1.",
+            help="The column that holds the exposure, or one number for every row. The default is "
+            "the column that the model was fitted with, or else 1.",
         ),
     ] = None,
     exposure_unit: Annotated[
-        str | None, Option(metavar="UNIT", help="years, months or days. The default is as at fit.")
+        str | None,
+        Option(
+            metavar="UNIT",
+            help="The unit of the exposure: years, months or days. The default is the unit that "
+            "the model was fitted with.",
+        ),
     ] = None,
     keep_format: Annotated[
         bool, Option("--keep-format", help="Write with the input's separator and decimal mark.")
@@ -156,7 +194,12 @@ def predict(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Add expected_count, expected_severity and expected_cost, or those the model has, to rows."""
+    """Price each policy in a file.
+
+    The output repeats the input, and adds expected_count, expected_severity and expected_cost, or
+    those of them that the model predicts. For an exposure of one year, the expected cost is the
+    pure premium.
+    """
     from fs_keras.cli._inputs import open_model
     from fs_keras.cli._outputs import write_prices
 
@@ -171,20 +214,35 @@ def predict(
 def review(
     model: o.ModelFile,
     data: o.Data,
-    out: Annotated[Path, Option(help="The folder for the results.")] = Path("fs-keras-review"),
+    out: Annotated[Path, Option(help="The folder to write the results to.")] = Path(
+        "fs-keras-review"
+    ),
     against: Annotated[
         Path | None,
-        Option(metavar="OTHER_MODEL", help="A model whose prices are the current ones."),
+        Option(
+            metavar="OTHER_MODEL",
+            help="A model or tariff that gives the current prices, in place of --premium.",
+        ),
     ] = None,
-    cap: Annotated[float, Option(help="The largest change in the capped prices.")] = 0.15,
+    cap: Annotated[
+        float, Option(help="The cap on each policy's price change. 0.15 allows 15% up or down.")
+    ] = 0.15,
     fail_on_alert: Annotated[
-        bool, Option("--fail-on-alert", help="Exit with status 3 if anything moved beyond noise.")
+        bool,
+        Option(
+            "--fail-on-alert",
+            help="Exit with status 3 if the claims or the mix of business have drifted.",
+        ),
     ] = False,
     strict: o.Strict = False,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Judge a model on a later book. Columns are read as at fit, unless a flag says otherwise."""
+    """Review a model on later policies: its accuracy, dislocation and drift.
+
+    The file is read in the same way as the one that the model was fitted to, unless an option says
+    otherwise. The review is written as report.html, review.xlsx and prices.csv.
+    """
     from fs_keras.cli._inputs import load_portfolio, open_model
 
     models = [open_model(path, strict) for path in (model, against) if path is not None]
@@ -196,7 +254,7 @@ def review(
         result.warnings[:] = map(for_the_command, result.warnings)
         result.save(out)
     print(result, flush=True)
-    print(f"\nThe review is in {out / 'report.html'}", file=sys.stderr)
+    print(f"\nThe review was written to {out / 'report.html'}", file=sys.stderr)
     if fail_on_alert and not result.alerts.empty:
         raise Exit(_ALERT_STATUS)
 
@@ -207,17 +265,26 @@ def explain(
     model: o.ModelFile,
     data: o.DataFile,
     out: o.TableOut = None,
-    target: Annotated[str | None, Option(help="count, severity, or by default cost.")] = None,
-    peril: Annotated[str | None, Option(help="One peril. The default is their total.")] = None,
+    target: Annotated[
+        str | None, Option(help="What to explain: count, severity or cost. The default is cost.")
+    ] = None,
+    peril: Annotated[
+        str | None, Option(help="The peril to explain. The default is the total of all perils.")
+    ] = None,
     background: Annotated[
-        Path | None, Option(help="The policies to compare with. The default is DATA.")
+        Path | None,
+        Option(help="A file of policies that define the typical price. The default is DATA."),
     ] = None,
     seed: o.Seed = 0,
     strict: o.Strict = False,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Split each row's yearly price into a typical price and one relativity for each feature."""
+    """Explain each policy's price, with one relativity for each rating factor.
+
+    The typical price times all the relativities is the policy's price for one year. The
+    relativities come from Shapley values (SHAP).
+    """
     from fs_keras.cli._inputs import open_model
     from fs_keras.cli._outputs import explained_rows
     from fs_keras.files.writing._table_writer import write_table
@@ -230,7 +297,7 @@ def explain(
 
 @app.command()
 def show(model: o.ModelFile) -> None:
-    """Print a model's tables, coefficients or relativities."""
+    """Print a model's rating tables, coefficients or relativities."""
     from fs_keras.cli._inputs import open_model
     from fs_keras.report._model_text import model_text
 
@@ -244,30 +311,40 @@ def export(
     out: Annotated[
         Path,
         Option(
-            help="A tariff's .xlsx, .csv or .sql; a .keras or .onnx file; or a SavedModel folder."
+            help="The file to write. Its ending chooses the format: .xlsx, .csv or .sql for a "
+            "tariff, .keras or .onnx for a network, or no ending for a SavedModel folder."
         ),
     ],
     verify: Annotated[
         str | None,
         Option(
             metavar="DATA",
-            help="Run the export on these policies, and exit with status 3 if a price differs.",
+            help="Price these policies with the exported file, and exit with status 3 if any "
+            "price differs from the model's.",
         ),
     ] = None,
     dialect: Annotated[
-        str | None, Option(help="sqlite, duckdb or postgresql. By default a query suits all three.")
+        str | None,
+        Option(
+            help="The SQL dialect: sqlite, duckdb or postgresql. By default, the query runs in "
+            "all three."
+        ),
     ] = None,
     table: Annotated[
-        str | None, Option(help="The table that a query prices. The default is policies.")
+        str | None,
+        Option(help="The database table that the SQL query prices. The default is 'policies'."),
     ] = None,
     postcodes: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Further postcodes with their coordinates, to put in zones."),
+        Option(
+            metavar="FILE",
+            help="A file of further postcodes and their coordinates, to assign to the zones.",
+        ),
     ] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Write a model for another system."""
+    """Export a model as a workbook, a CSV file, an SQL query or a network."""
     from fs_keras._warnings import deferred_warnings
     from fs_keras.cli._inputs import open_model
     from fs_keras.cli._outputs import add_postcodes, policies_in
@@ -280,7 +357,7 @@ def export(
         add_postcodes(estimator, postcodes, reading)
     policies = None if verify is None else policies_in(estimator, verify, reading)
     estimator.export(out, dialect=dialect, table=table)
-    print(f"The export is in {out}", file=sys.stderr)
+    print(f"The model was exported to {out}", file=sys.stderr)
     if policies is not None:
         with deferred_warnings():  # the report says the same
             print(check := fsk.verify_export(out, estimator, policies))
@@ -290,13 +367,13 @@ def export(
 
 @app.command()
 def template(out: Annotated[Path, Argument(help="The .xlsx or .csv file to write.")]) -> None:
-    """Write an example of a simple tariff, to type today's rates into for --current."""
+    """Write a template in which to type your current rates, for use with --current."""
     from fs_keras.export._typed_tariff import write_template
 
     if out.exists() or out.suffix.lower() not in (".xlsx", ".csv"):
         raise ValueError(f"'{out}' must be a new file whose name ends in .xlsx or .csv.")
     write_template(out)
-    print(f"The template is in {out}", file=sys.stderr)
+    print(f"The template was written to {out}", file=sys.stderr)
 
 
 def _can_fit(model: Any, target: str | None) -> bool:

@@ -77,7 +77,7 @@ def _as_at_fit(given: dict[str, Any], models: Sequence[PricingModel], path: str)
     earlier, fit = models[0].reading_, priced(models[0])
     had_claims = bool(fit.source and fit.source.reading and fit.source.reading.has_claim_file)
     if had_claims and not given.keys() & {"claims", "count"}:
-        raise ValueError("The model was fitted with a claim file. Name this book's with --claims.")
+        raise ValueError("The model was fitted with a claim file. Name the new one with --claims.")
     is_new_exposure = given.get("exposure", earlier.get("exposure")) != earlier.get("exposure")
     dropped = {"exposure_unit"} if is_new_exposure else set()
     dropped |= {"exposure", "exposure_unit"} if "end" in given else set()
@@ -161,7 +161,7 @@ def _open_tariff(path: Path, decimal: str | None) -> PricingModel:
     try:
         return read_tariff(path, decimal=decimal)
     except ValueError as error:
-        message = f"'{path}' is not an fs_keras model file or a sound tariff. {error}"
+        message = f"'{path}' is not an fs_keras model file or a valid tariff. {error}"
         raise ValueError(message) from error
 
 
@@ -175,11 +175,13 @@ def connect(address: str) -> "Client":
 
 
 def _summary(book: Portfolio) -> str:
-    totals = f"{book.name}: {book._totals('rows', 1, with_cost=True)}"
+    totals = f"{book.name} has {book._totals('rows', 1, with_cost=True)}."
     features = describe_features(book.X.drop(columns=list(book.current)))
     width = max((len(name) for name, *_ in features), default=0)
-    lines = [totals, *(f"  {n:<{width}}  {kind}  {values}" for n, kind, values in features), ""]
+    lines = [totals, *["These columns are the rating factors:"] * bool(features)]
+    lines += [*(f"  {n:<{width}}  {kind}  {values}" for n, kind, values in features), ""]
     lines += [str(perils_table(book)), ""] if book.perils else []
     if book.reconciliation is not None:
+        lines.append("These steps lead from the totals in the files to the totals that are used:")
         lines += [str(reconciliation_table(book.reconciliation)), book.notes[0], ""]
     return "\n".join(lines)

@@ -14,34 +14,45 @@ from fs_keras._read_options import OPTIONS
 from fs_keras.cli._flags import command_flags, with_flags
 
 ModelFile = Annotated[
-    Path, Argument(metavar="MODEL", help="A file from `fs-keras fit`, or an exported tariff.")
+    Path, Argument(metavar="MODEL", help="A model file from `fs-keras fit`, or an exported tariff.")
 ]
-DataFile = Annotated[Path, Argument(metavar="DATA", help="A CSV, Excel, Parquet, R or SAS file.")]
+DataFile = Annotated[
+    Path, Argument(metavar="DATA", help="The policies, in a CSV, Excel, Parquet, R or SAS file.")
+]
 Data = Annotated[
     str,
     Argument(
         metavar="DATA",
-        help="A CSV, Excel, Parquet, R or SAS file, or a built-in data set: simulated, fremtpl2, "
-        "bemtpl97, ausprivauto, meps2004, lgpif.",
+        help="The policies, in a CSV, Excel, Parquet, R or SAS file, or the name of a built-in "
+        "data set: simulated, fremtpl2, bemtpl97, ausprivauto, meps2004, lgpif.",
     ),
 ]
 TableOut = Annotated[
     Path | None,
-    Option("--out", help="A .csv, .tsv, .csv.gz, .xlsx or .parquet file, or standard output."),
+    Option(
+        "--out",
+        help="The .csv, .tsv, .csv.gz, .xlsx or .parquet file to write. The default is "
+        "standard output.",
+    ),
 ]
-Seed = Annotated[int, Option(min=0, help="Seeds everything random.")]
+Seed = Annotated[int, Option(min=0, help="The random seed, which makes a run repeatable.")]
 Settings = Annotated[
     list[str] | None,
     Option(
         "--set",
         metavar="[MODEL.]NAME=VALUE",
-        help="Set a parameter, such as frequency=zip. Repeatable.",
+        help="Set a parameter of the model, such as frequency=zip. You may repeat this option.",
     ),
 ]
 
 
 Strict = Annotated[
-    bool, Option("--strict", help="Refuse an unseen level, a new missing value or a wild number.")
+    bool,
+    Option(
+        "--strict",
+        help="Stop with an error at an unseen level, at a missing value where the training "
+        "data had none, or at a number far outside the training range.",
+    ),
 ]
 
 
@@ -76,7 +87,8 @@ def _is(option: Field, *metavars: str) -> bool:
 
 def _flag(option: Field) -> inspect.Parameter:
     text = with_flags(option.metadata["help"], [o.name for o in OPTIONS])
-    text += " Join several by commas." * _is(option, "NAMES") + " Repeatable." * _is(option, "TEST")
+    text += " Join several with commas." * _is(option, "NAMES")
+    text += " You may repeat this option." * _is(option, "TEST")
     is_switch = option.name == "drop_invalid"  # the command names that file
     kind = bool if is_switch else list[str] | None if _is(option, "NAMES", "TEST") else str | None
     flag = Option(

@@ -77,7 +77,10 @@ def explained_rows(
     others = None if background is None else _read(model, background, form)[1]
     explanation = explain(model, X, target, others, peril=peril, random_state=seed)
     values = pd.DataFrame(explanation.values, cells.index, explanation.feature_names)
-    print("Typical effect on the prediction:", file=sys.stderr)
+    print(
+        "The average size of each rating factor's effect on the prediction, up or down:",
+        file=sys.stderr,
+    )
     for name, size in values.abs().mean().sort_values(ascending=False).items():
         print(f"  {np.expm1(size):6.1%}  {name}", file=sys.stderr)
     added = np.exp(values).add_prefix("relativity_")
