@@ -167,7 +167,7 @@ class FileSettings:
             with blaming(line.text, line.value):
                 if line.text.text in names:
                     value: dict = {line.text.text: self.controls[line.text.text]}
-                    held |= roles.holding(value, features, is_flat=True).controls
+                    held |= roles.holding(value, features, roles.columns).controls
                 elif line.text.text not in roles.feature_names:
                     raise ValueError("The control is not one of the tariff's columns.")
         for line in self._lines["current column"]:

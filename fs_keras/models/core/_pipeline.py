@@ -114,7 +114,7 @@ def training_data(
         marked = [name for name in model._categorical(roles.columns) if name in roles.feature_names]
         found = learn_features(frame[roles.feature_names], marked, roles.coordinates or ())
         features = model._final_features(found)
-    roles = roles.holding(model.controls or {}, features, model._is_flat_outside)
+    roles = roles.holding(model.controls or {}, features, model._flat_columns(roles.columns))
     data = TrainingData.of(inputs, outcomes, frame, features, roles, model.large_loss)
     if roles.current is not None and data.target != "severity":
         warn_of_odd_prices(

@@ -218,6 +218,10 @@ class Settings(BaseEstimator):
     def _categorical(self, columns: list[str]) -> list[str]:
         return column_names(self.categorical, columns)
 
+    def _flat_columns(self, columns: list[str]) -> list[str]:
+        """Name the columns whose effect stays flat beyond their training range."""
+        return columns if self._is_flat_outside else []
+
     def _final_features(self, features: list[Feature]) -> list[Feature]:
         """Return the features to fit with, given those that the training rows show."""
         return features

@@ -46,6 +46,10 @@ class Likelihood(ABC):
         """Return the derivatives that standard errors are made from."""
         return self.derivatives(eta, shape)
 
+    def deviance(self, eta: Array, rows: Array | slice = slice(None)) -> Array:
+        """Return some rows' deviances, given their η. Counts are taken as Poisson."""
+        return unit_deviance(self.target[rows], np.exp(eta), 1)
+
     def scale(self, eta: Array, parameters: int) -> float:
         """Return the dispersion that multiplies the covariance."""
         return 1.0
@@ -152,7 +156,10 @@ class SeverityLikelihood(Likelihood):
         return float(np.log(np.average(self.target * np.exp(-offset), weights=self.count)))
 
     def value(self, eta: Array, shape: float) -> float:
-        return -np.sum(self.count * unit_deviance(self.target, np.exp(eta), self.power)) / 2
+        return -np.sum(self.deviance(eta)) / 2
+
+    def deviance(self, eta: Array, rows: Array | slice = slice(None)) -> Array:
+        return self.count[rows] * unit_deviance(self.target[rows], np.exp(eta), self.power)
 
     def derivatives(self, eta: Array, shape: float) -> Derivatives:
         score, expected, *_ = self.information(eta, shape)

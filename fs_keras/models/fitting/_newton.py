@@ -39,6 +39,7 @@ class Design:
         precision: Each coefficient's ridge penalty.
         directions: Combinations of coefficients, one to a column, with standard normal priors.
         constraints: Combinations of coefficients, one to a row, that may not be negative.
+        smoothing: A further precision matrix of the coefficients.
     """
 
     matrix: "Array | SplitMatrix"
@@ -46,6 +47,7 @@ class Design:
     precision: Array
     directions: Array | None = None
     constraints: Array | None = None
+    smoothing: Array | None = None
 
     @classmethod
     def of(cls, rows: int, *columns: Array) -> "Design":
@@ -59,6 +61,8 @@ class Design:
         prior = np.diag(np.concatenate([[0], self.precision[1:] + _RIDGE, [0]]))
         if self.directions is not None:
             prior[:-1, :-1] += self.directions @ self.directions.T
+        if self.smoothing is not None:
+            prior[:-1, :-1] += self.smoothing
         return prior
 
     def transpose_times(self, values: Array) -> Array:

@@ -1,5 +1,6 @@
 """The training rows of one component of a model, and ways to split them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -12,6 +13,7 @@ from fs_keras.models.pricing._part import Part
 from fs_keras.portfolio._frames import Column, column_names
 from fs_keras.portfolio._schema import Feature, level_counts
 
+Pairs = Sequence[Sequence[Column]]
 _BY_ROW = ("codes", "target", "exposure", "count", "offset", "nil_share", "policy")
 # A Gamma likelihood needs positive claims, so nil ones count as this share of the mean. A network
 # also learns the dispersion, which the smaller share would throw far out.
@@ -122,6 +124,15 @@ class Rows:
         if name not in names:
             raise ValueError(f"Column '{name}' has another role, and is not a feature.")
         return names.index(name)
+
+    def pair_positions(self, setting: str, pairs: Pairs | str) -> list[tuple[int, ...]]:
+        """Return the positions of the pairs of features that a setting lists."""
+        for pair in [pairs] if isinstance(pairs, str) else pairs:
+            if isinstance(pair, str | int) or len(pair) != 2 or pair[0] == pair[1]:
+                raise ValueError(
+                    f"`{setting}` must be a list of pairs of features, but holds {pair!r}."
+                )
+        return [tuple(sorted(map(self.position, pair))) for pair in pairs]
 
     def take(self, rows: Array) -> "Rows":
         arrays = {name: getattr(self, name) for name in (*_BY_ROW, "group", "held", "known_count")}

@@ -4,7 +4,7 @@ import numpy as np
 
 from fs_keras._common import Array
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.fused._knots import Axis
+from fs_keras.models.linear._axes import Axis
 from fs_keras.portfolio._bands import band_of
 from fs_keras.portfolio._schema import Factor
 from fs_keras.portfolio._values import MISSING_LEVEL

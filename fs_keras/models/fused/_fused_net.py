@@ -1,5 +1,6 @@
 """FusedNet."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,24 +9,42 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from fs_keras._common import check_choice, check_number
+from fs_keras._common import Array, check_choice, check_number, draw_seed
+from fs_keras._progress import progress
 from fs_keras.models.core._base import fitted
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._current_and_map import CurrentAndMap
+from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
+from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fused._architecture import Architecture
+from fs_keras.models.fused._bypass import Bypass
 from fs_keras.models.fused._effects import _POLICIES_AVERAGED, _values
-from fs_keras.models.fused._knots import Axis, place_axes
+from fs_keras.models.fused._knots import K, fused_axes
 from fs_keras.models.fused._lookup_tables import FusedTables
-from fs_keras.models.fused._penalty_search import FusedTraining
-from fs_keras.models.neural._neural import NeuralModel, part_penalty
+from fs_keras.models.fused._members import train_member
+from fs_keras.models.fused._penalty_search import Choice, search
+from fs_keras.models.fused._trainer import Schedule, Trainer
+from fs_keras.models.linear._axes import Axis
+from fs_keras.models.neural._neural import (
+    NeuralModel,
+    chance_in_epoch,
+    for_part,
+    initial_weights,
+    part_penalty,
+)
 from fs_keras.models.pricing._borrowed import Borrowed
 from fs_keras.models.pricing._map import without_map
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._value_functions import value_function_of
 from fs_keras.portfolio._frames import require_columns
 from fs_keras.portfolio._schema import Feature
+
+_EPOCHS = 8
+# A penalty is given in order to prune, and weights take longer to reach exactly zero.
+_GIVEN_PENALTY_EFFORT = 2.0
 
 
 @estimator("fused")
@@ -114,33 +133,109 @@ class FusedNet(NeuralModel, CurrentAndMap):
         if self.epochs != "auto":
             check_number("epochs", self.epochs, "[0, inf)", whole=True)
 
+        check_number("learning_rate", self.learning_rate, "(0, inf)")
+        check_number("weight_decay", self.weight_decay, "[0, inf)")
+        if np.ndim(self.hidden) != 1 or not len(self.hidden):
+            raise ValueError(
+                f"`hidden` must have at least one layer of units, but is {self.hidden}."
+            )
+        for width in self.hidden:
+            check_number("hidden", width, "[1, inf)", whole=True)
+
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        signs = directions(self.monotone, rows)
-        axes = place_axes(rows.pattern.without_held(), signs)
-        penalty = part_penalty(self.penalty, rows.part)
-        predictor = FusedTables()
+        return self._fit_validated(rows, families, Folds.of(rows, families, rng), rng)[0]
+
+    def _fit_validated(
+        self, rows: Rows, families: Families, folds: Folds, rng: np.random.Generator
+    ) -> tuple[Part, Array | None]:
+        signs, penalty = directions(self.monotone, rows), part_penalty(self.penalty, rows.part)
+        axes = fused_axes(rows.pattern.without_held(), signs)
+        predictor, validated = FusedTables(), None
         if axes and not rows.is_settled:
-            layers = {"knots": [axis.knots for axis in axes], "hidden": self.hidden}
-            monotone = [axis.sign for axis in axes]
-            blueprint = self._blueprint(
-                "build_fused_net", rows, families, **layers, penalty=1.0, monotone=monotone
+            bypass = Bypass.of(folds, axes)
+            shares = [term.shares[0] for term in bypass.fit.terms]
+            architecture = Architecture(axes, tuple(self.hidden), shares)
+            choice = Choice(penalty or 0.0, 1, 0, pd.DataFrame(), None)
+            if penalty is None:
+                schedule = self._pace(folds.rows, bypass.signal, K["effort"])
+                known = bypass.gamma, bypass.fit.dispersion
+                trainer = Trainer(architecture, folds.rows, folds.families, schedule, *known)
+                choice = search(trainer, bypass, rng)
+            effort = 1.0 if penalty is None else _GIVEN_PENALTY_EFFORT
+            members, history = [], pd.DataFrame()
+            if choice.network_weight:
+                schedule = self._pace(rows, bypass.signal, effort)
+                members, history = self._members(
+                    architecture, rows, families, schedule, bypass, choice.penalty, rng
+                )
+            linear = [choice.linear_weight * table for table in bypass.tables()]
+            predictor = replace(
+                FusedTables.of(architecture, linear, members, choice.network_weight),
+                penalty=choice.penalty if members else math.inf,
+                search=choice.table,
+                history=history,
             )
-            inputs = np.empty((len(rows), len(axes)), "float32")
-            for position, axis in enumerate(axes):
-                inputs[:, position] = axis.position(rows.codes)
-            size, target = rows.network_data
-            trainer = self._trainer(blueprint, rows, [inputs, size], target)
-            schedule = self._schedule(rows, smallest=256, epochs=0, anneal=True)
-            epochs = None if isinstance(self.epochs, str) else self.epochs
-            each = partial(self._each_member, blueprint, rows)
-            training = FusedTraining(
-                rows, families, axes, blueprint, trainer, schedule, epochs, each
-            )
-            predictor = training.fit(penalty, self.members, rng)
+            validated = choice.validated
         part = keeping_order(families.complete(rows, predictor), signs)
         whole = part if rows.prior is None else self._with_prior(part, rows.prior)
         tables = _relativity_tables(whole.predictor, rows.without_held(), rng)
-        return replace(part, predictor=replace(predictor, relativities=tables))
+        return replace(part, predictor=replace(predictor, relativities=tables)), validated
+
+    def _pace(self, rows: Rows, signal: float, effort: float) -> Schedule:
+        """Return the training settings. The more that there is to learn, the longer it takes."""
+        seen = np.clip(K["see"] * signal, K["lo"], K["hi"])
+        size = self.batch_size
+        size = (
+            32 * math.ceil(math.sqrt(seen / K["steps"] * 10) / 32)
+            if isinstance(size, str)
+            else size
+        )
+        epochs, length = _EPOCHS, effort * seen / _EPOCHS
+        if not isinstance(self.epochs, str):
+            training = rows.without_held()
+            epochs, length = (
+                self.epochs,
+                chance_in_epoch(training).sum() if self.subsample else len(training),
+            )
+        steps = math.ceil(length / size)
+        return Schedule(epochs, steps, size, self.learning_rate, self.weight_decay, self.subsample)
+
+    def _members(
+        self,
+        architecture: Architecture,
+        rows: Rows,
+        families: Families,
+        schedule: Schedule,
+        bypass: Bypass,
+        penalty: float,
+        rng: np.random.Generator,
+    ) -> tuple[list[list[Array]], pd.DataFrame]:
+        """Train on all rows, and return the members and the first one's history."""
+        training, shape = rows.without_held(), 0.0
+        if (likelihood := families.likelihood(training)).has_shape:
+            offset = training.known + bypass.log_mean(training.codes)
+            shape = maximise(likelihood, Design.of(len(training)), offset).shape
+        trainer = Trainer(
+            architecture, rows, families, schedule, bypass.gamma, bypass.fit.dispersion, shape
+        )
+        layers = {"knots": [axis.knots for axis in architecture.axes], "hidden": self.hidden}
+        monotone = [axis.sign for axis in architecture.axes]
+        blueprint = self._blueprint(
+            "build_fused_net", rows, families, **layers, penalty=0.0, monotone=monotone
+        )
+        template = None
+        if for_part(self.callbacks, rows.part):
+            template = initial_weights(
+                blueprint, [(rows, families.constant(rows))], np.random.default_rng(0)
+            )
+            template.fixed[0] = np.concatenate(architecture.shares)[None]
+        # The search cannot tell penalties apart within a step of its grid, so members spread there.
+        places = np.arange(self.members)
+        penalties = penalty * 2 ** (K.get("spread", 1) * ((places + 0.5) / self.members - 0.5))
+        seeds, train = [draw_seed(rng) for _ in places], partial(train_member, trainer, template)
+        with progress(f"Training the {rows.part} networks"):
+            results = self._each_member(blueprint, rows, train, penalties, seeds, places == 0)
+        return [arrays for arrays, _ in results], results[0][1]
 
 
 def _axes_in(predictor: Predictor) -> list[Axis]:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,16 +11,13 @@ from scipy import sparse
 from fs_keras._common import Array, chunks
 from fs_keras._threads import in_threads
 from fs_keras.models.fitting._monotone import in_order
-from fs_keras.models.fused._knots import Axis
+from fs_keras.models.fused._architecture import Architecture
+from fs_keras.models.linear._axes import Axis
 from fs_keras.models.pricing._graphs import Graph, Tensor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.pricing._value_functions import ValueFunction
 from fs_keras.models.saving._verification import require
-from fs_keras.portfolio._schema import Feature, level_counts
-
-if TYPE_CHECKING:
-    from fs_keras.nn import RampEncoding
-    from fs_keras.nn.training._compiled import Weights
+from fs_keras.portfolio._schema import Feature
 
 _ROWS_PER_CHUNK = 4096
 # A first-layer row that can move no price by more than about this share is set to zero.
@@ -55,21 +51,21 @@ class FusedTables:
     @classmethod
     def of(
         cls,
-        axes: list[Axis],
+        architecture: Architecture,
         linear: list[Array],
-        ramps: "RampEncoding",
-        members: Sequence["Weights"],
+        members: Sequence[list[Array]],
         weight: float = 1.0,
     ) -> "FusedTables":
-        """Tabulate linear + weight × the mean of `build_fused_net` models, on the axes in use."""
-        first, later = [], []
-        for (kernel, bias, *others), (shares, *_) in members:
-            # The layers come first, in order. π, γ and φ follow, as single numbers.
-            dense = [array for array in others if array.ndim]
-            layers = [[dense[k], dense[k + 1]] for k in range(0, len(dense), 2)]
-            layers[-1][0] = weight * layers[-1][0]
-            tables = ramps.tables_of(_pruned(kernel, [weights for weights, _ in layers]))
-            first.append((tables, bias - shares[0] @ np.vstack(tables)))
+        """Tabulate linear + weight × the mean of `build_fused_net` models, on the axes in use.
+
+        A member is each layer's kernel and bias in turn.
+        """
+        first, later, axes = [], [], architecture.axes
+        for kernel, bias, *dense in members:
+            layers = [[np.array(dense[k]), dense[k + 1]] for k in range(0, len(dense), 2)]
+            layers[-1][0] *= weight
+            tables = architecture.tables(_pruned(kernel, [weights for weights, _ in layers]))
+            first.append((tables, bias - np.concatenate(architecture.shares) @ np.vstack(tables)))
             later.append(layers)
         by_axis = zip(*(tables for tables, _ in first), linear, strict=True)
         tables = [np.column_stack(columns).astype("float32") for columns in by_axis]
@@ -99,17 +95,9 @@ class FusedTables:
         return outputs
 
     def verify(self, features: list[Feature]) -> None:
-        sizes = level_counts(features)
         for axis, table in zip(self.axes, self.tables, strict=True):
-            is_factor = axis.kind == "levels"
-            require(
-                axis.column >= 0
-                and (sizes[axis.column] == len(axis.points) or not is_factor)
-                and np.all(axis.points >= 0 if is_factor else np.diff(axis.points) > 0)
-                and table.shape == (axis.size, len(self.bias))
-                and axis.size > 1,
-                "its tables do not match its features",
-            )
+            is_sound = axis.fits(features) and table.shape == (axis.size, len(self.bias))
+            require(is_sound, "its tables do not match its features")
 
     def graph(self, g: Graph, codes: Tensor) -> Tensor:
         if not self.axes:
@@ -167,13 +155,10 @@ def _interpolation(axes: list[Axis], codes: Array) -> sparse.csr_array:
     columns, weights, start = [], [], 0
     for axis in axes:
         position = axis.position(codes).astype(float if axis.sign else "float32")
-        below = np.minimum(position.astype(np.int32), axis.size - 1 - (axis.kind == "number"))
-        above = (position - below).astype(position.dtype)
-        columns.append(start + below)
-        weights.append(1 - above)
-        if above.any():
-            columns.append(start + below + 1)
-            weights.append(above)
+        for k, (point, weight) in enumerate(axis.weights(position)):
+            if not k or weight.any():
+                columns.append(start + point)
+                weights.append(weight)
         start += axis.size
     rows = np.arange(len(codes) + 1, dtype=np.int32) * len(columns)
     entries = np.column_stack(weights).ravel(), np.column_stack(columns).ravel(), rows

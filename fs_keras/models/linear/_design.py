@@ -1,6 +1,6 @@
 """A GLM's design matrix, with whatever its data cannot identify dropped or bounded."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +48,7 @@ class Layout:
         owners: The name of the feature that each comes from.
         spans: Each column's range.
         support: About how many rows with a claim each column's coefficient rests on.
+        entries: The matrix again, as `SparseRows` takes it.
     """
 
     rows: Rows
@@ -57,12 +58,17 @@ class Layout:
     owners: list[str]
     spans: Array
     support: Array
+    entries: list[tuple[Array | int, Array]]
 
     @classmethod
-    def of(cls, rows: Rows, factors: list[int], has_gamma: bool) -> "Layout":
+    def of(
+        cls, rows: Rows, factors: list[int], has_gamma: bool, splines: Sequence[int] = ()
+    ) -> "Layout":
+        """Lay out these factors, and the numbers that are not among the `splines`."""
         import tabmat  # slow to import
 
-        raw = _numeric_columns(rows) + [("gamma", None, rows.count)] * has_gamma
+        raw = [column for column in _numeric_columns(rows) if column[1] not in splines]
+        raw += [("gamma", None, rows.count)] * has_gamma
         columns = [Slope.of(name, j, values, rows.weight) for name, j, values in raw]
         dense, claimed = np.ones((len(rows), 1 + len(raw)), order="F"), rows.target > 0
         for position, (column, (*_, values)) in enumerate(zip(columns, raw, strict=True), start=1):
@@ -71,7 +77,7 @@ class Layout:
         blocks, free = [tabmat.DenseMatrix(dense)], [[True], spans[1:] > 0]
         support = [squares.sum(axis=0) ** 2 / np.maximum((squares**2).sum(axis=0), 1e-300)]
         terms = ["intercept", *(column.name for column in columns)]
-        owners = ["intercept"]
+        owners, entries = ["intercept"], list[tuple[Array | int, Array]](enumerate(dense.T))
         owners += ["claim count" if j is None else rows.features[j].name for _, j, _ in raw]
         for j, feature in enumerate(rows.features):
             if j not in factors or not isinstance(feature, Factor):
@@ -81,11 +87,12 @@ class Layout:
             weight, claims = rows.level_totals(j, rows.weight), rows.level_totals(j, claimed)
             free.append((weight > 0) & (levels != np.argmax(weight * (claims > 0))))
             support.append(claims)
+            entries.append((len(terms) + codes, dense[:, 0]))
             terms += [f"{feature.name}[{level}]" for level in feature.levels]
             owners += [feature.name] * len(levels)
         design = Design(tabmat.SplitMatrix(blocks), np.concatenate(free), np.zeros(len(terms)))
         spans = np.append(np.where(spans > 0, spans, 1), np.ones(len(terms) - len(spans)))
-        return cls(rows, design, columns, terms, owners, spans, np.concatenate(support))
+        return cls(rows, design, columns, terms, owners, spans, np.concatenate(support), entries)
 
     def identified(self, penalty: float) -> Design:
         """Return a design whose estimate exists. It is the plain one wherever that is so."""

@@ -1,5 +1,6 @@
 """Generalised linear models."""
 
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -14,9 +15,11 @@ from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
-from fs_keras.models.fitting._rows import Prior, Rows
-from fs_keras.models.linear._linear import MOST_UNSHRUNK_LEVELS, fit_linear
+from fs_keras.models.fitting._rows import Pairs, Prior, Rows
+from fs_keras.models.linear._fit import MOST_UNSHRUNK_LEVELS, fit_linear
+from fs_keras.models.linear._splines import Splines
 from fs_keras.models.pricing._part import Part
+from fs_keras.portfolio._frames import Column, column_names
 
 
 @estimator("dglm", dependent=True)
@@ -36,6 +39,12 @@ class GLM(CurrentAndMap):
             level is shrunk to the average by as much as its data is thin.
         monotone: Such as {"BonusMalus": 1}: count, severity and cost never fall as that number or
             ordered factor rises. With -1 they never rise.
+        splines: The features whose effects are smoothed, or "auto" for all. A number gets a linear
+            spline with up to 20 knots at its quantiles, which is flat beyond the outer ones. A
+            factor's levels are shrunk to their average, or if ordered to a smooth curve. The
+            smoothness of each is estimated by restricted maximum likelihood.
+        interactions: Pairs of features, such as [("age", "power")], that get a smoothed two-way
+            effect. "auto" takes up to 12 that the residuals give evidence of.
 
     >>> X, y = {"town": [False] * 20 + [True] * 20}, [0, 0, 0, 1] * 5 + [0, 1] * 10
     >>> table = GLM().fit(X, y).coefficients_
@@ -46,6 +55,8 @@ class GLM(CurrentAndMap):
     penalty: float = 0.0
     max_levels: int = MOST_UNSHRUNK_LEVELS
     monotone: Monotone = None
+    splines: Sequence[Column] | Column | None = None
+    interactions: Pairs | str | None = None
 
     _fits_amounts_alone: ClassVar[bool] = True
     _is_flat_outside: ClassVar[bool] = False
@@ -58,6 +69,9 @@ class GLM(CurrentAndMap):
         standard error. Where the data varies more than its family allows, the errors are sandwich
         estimates, and with groups they are clustered. `model_standard_error` takes the family as
         true, with Pearson's dispersion for severity, as R and statsmodels do.
+
+        A spline has a line for each knot or level, such as "age[25]", and an interaction one for
+        each combination. These effects are shrunk, and have no standard errors or p-values.
         """
         tables = {name: predictor.terms.copy() for name, predictor in self._predictors.items()}
         for name, table in tables.items():
@@ -76,6 +90,25 @@ class GLM(CurrentAndMap):
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)
 
+    def _flat_columns(self, columns: list[str]) -> list[str]:
+        return columns if _is_auto(self.splines) else column_names(self.splines, columns)
+
+    def _splines(self, rows: Rows, signs: Mapping[int, int]) -> Splines:
+        columns = list(range(len(rows.features)))
+        if not _is_auto(self.splines):
+            columns = list(map(rows.position, column_names(self.splines, list(rows.source))))
+        # An interaction could undo a monotone effect, and would keep a control from being a level.
+        barred = [*signs, *map(rows.position, self.controls or ())]
+        if _is_auto(self.interactions):
+            return Splines(columns, None, barred)
+        pairs = rows.pair_positions("interactions", self.interactions or ())
+        for j in (j for pair in pairs for j in pair if j in signs):
+            raise ValueError(
+                f"Column '{rows.features[j].name}' is monotone, which an interaction could undo. "
+                "Take it out of `interactions` or out of `monotone`."
+            )
+        return Splines(columns, list(dict.fromkeys(pairs)))
+
     def _with_prior(self, part: Part, prior: Prior) -> Part:
         whole = part.predictor.plus(prior.part.predictor, prior.weight)
         return replace(part, predictor=whole, shares=prior.part.shares)
@@ -83,7 +116,11 @@ class GLM(CurrentAndMap):
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         check_number("penalty", self.penalty, "[0, inf)")
         check_number("max_levels", self.max_levels, "[1, 5000]", whole=True)
-        is_long = len(rows) >= 1_000_000  # a smaller fit is over in a second or two
+        splines = self._splines(rows, signs := directions(self.monotone, rows))
+        is_long = len(rows) >= (50_000 if splines else 1_000_000)  # or it takes about a second
         with progress(f"Fitting the {rows.part} GLM") if is_long else nullcontext():
-            signs = directions(self.monotone, rows)
-            return fit_linear(rows, families, self.penalty, self.max_levels, signs, True)
+            return fit_linear(rows, families, self.penalty, self.max_levels, signs, True, splines)
+
+
+def _is_auto(setting: object) -> bool:
+    return isinstance(setting, str) and setting == "auto"

@@ -116,10 +116,11 @@ class NeuralModel(FrequencySeverityModel):
         *arguments: Iterable[object],
     ) -> list[Result]:
         """Call `train(callback_list, ...)` for each member: side by side, or else in turn."""
+        if not for_part(self.callbacks, rows.part):
+            return in_threads(partial(train, None), *arguments)
         from fs_keras.nn.training._callbacks import CallbackList, serving
 
-        if not (given := self._callbacks_of(rows.part)):
-            return in_threads(partial(train, None), *arguments)
+        given = self._callbacks_of(rows.part)
         results, earlier = [], self._callbacks_of("frequency") if rows.is_severity else []
         for member, job in enumerate(zip(*arguments, strict=True), 1):
             name = rows.part if member == 1 else f"{rows.part}-{member}"
@@ -156,7 +157,7 @@ class NeuralModel(FrequencySeverityModel):
     ) -> "Trainer":
         from fs_keras.nn.training._fast_loop import Trainer
 
-        chance = _chance(rows) if self.subsample else None
+        chance = chance_in_epoch(rows) if self.subsample else None
         return Trainer(blueprint.compiled, inputs, target, chance, len(rows.pattern))
 
     def _schedule(
@@ -168,7 +169,7 @@ class NeuralModel(FrequencySeverityModel):
         names = ("epochs", "batch_size", "learning_rate", "weight_decay")
         shared = {name: getattr(self, name) for name in names}
         if self.batch_size == "auto":
-            drawn = _chance(rows.pattern).sum() if self.subsample else len(rows.pattern)
+            drawn = chance_in_epoch(rows.pattern).sum() if self.subsample else len(rows.pattern)
             size = np.clip(drawn / 64, smallest, largest)
             shared["batch_size"] = 2 ** round(math.log2(size))
         return Schedule(**(shared | settings))
@@ -226,7 +227,7 @@ def part_penalty(penalty: float | str | Mapping[str, float | str], part: str) ->
     return float(value)
 
 
-def _chance(rows: Rows) -> Array:
+def chance_in_epoch(rows: Rows) -> Array:
     """Return each row's chance of being in an epoch: 1 with a claim, else by its exposure."""
     claimed, chance = rows.count > 0, np.ones(len(rows), "float32")
     wanted = max(_CLAIM_FREE_ROWS_PER_CLAIM * claimed.sum(), _FEWEST_ROWS_PER_EPOCH)

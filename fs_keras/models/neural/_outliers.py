@@ -10,7 +10,7 @@ from fs_keras._warnings import FitWarning, deferred_warnings, warn
 from fs_keras.distributions._tweedie import Tweedie
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.linear._linear import fit_linear
+from fs_keras.models.linear._fit import fit_linear
 from fs_keras.models.pricing._part import Part
 
 # A fit to the capped claims sets the next cap, which a giant claim has then not inflated.

@@ -131,15 +131,15 @@ class Roles:
         return {part: np.log(values) for part, values in relativities.items()}
 
     def holding(
-        self, controls: Mapping[Column, object], features: list[Feature], is_flat: bool
+        self, controls: Mapping[Column, object], features: list[Feature], flat: list[str]
     ) -> "Roles":
-        """Add the controls. `is_flat` says that the model stays flat beyond the training range."""
+        """Add the controls. The model stays flat beyond the training range of the `flat` columns."""
         by_name, held = {feature.name: feature for feature in features}, {}
         for column, value in controls.items():
             (name,) = column_names([column], self.columns)
             if name not in by_name or name in (self.coordinates or ()):
                 raise ValueError(f"Column '{name}' has another role, and cannot be a control too.")
-            held[name] = _held_value(by_name[name], value, is_flat)
+            held[name] = _held_value(by_name[name], value, name in flat)
         return replace(self, controls=held)
 
     def inputs(self, features: list[Feature]) -> list[Feature]:

@@ -13,7 +13,8 @@ from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.linear._linear import Linear, fit_linear
+from fs_keras.models.linear._fit import fit_linear
+from fs_keras.models.linear._linear import Linear
 from fs_keras.models.neural._early_stopping import EarlyStoppingModel
 from fs_keras.models.neural._network import Network
 from fs_keras.models.neural._neural import initial_weights, part_penalty

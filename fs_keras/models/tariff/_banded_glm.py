@@ -7,7 +7,7 @@ import numpy as np
 from fs_keras._common import Array
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.linear._linear import fit_linear
+from fs_keras.models.linear._fit import fit_linear
 from fs_keras.models.tariff._candidate_bands import CandidateBands
 from fs_keras.models.tariff._marginal_totals import Columns, Grid
 from fs_keras.portfolio._bands import distinct_labels

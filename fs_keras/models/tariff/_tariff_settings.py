@@ -13,7 +13,7 @@ from fs_keras.models.core._catalogue import make_model
 from fs_keras.models.core._current_and_map import CurrentAndMap, as_cost
 from fs_keras.models.core._settings import DATA_SETTINGS
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
-from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.fitting._rows import Pairs, Rows
 from fs_keras.models.fitting._training_data import FitInputs
 from fs_keras.models.pricing._registry import ESTIMATORS
 from fs_keras.models.pricing._roles import Roles
@@ -22,14 +22,12 @@ from fs_keras.models.tariff._candidate_bands import (
     CandidateBands,
     candidate_bands,
 )
-from fs_keras.models.tariff._marginal_totals import Columns
 from fs_keras.models.tariff._search import PairRules
 from fs_keras.models.tariff.revision._current_tables import CurrentTables
 from fs_keras.portfolio._frames import Column, column_names
 from fs_keras.portfolio._outcomes import outcome_frame
 from fs_keras.portfolio._schema import Factor, Feature
 
-Pairs = Sequence[Sequence[Column]]
 _FEWEST_CLAIMS_IN_A_CELL = 3
 
 
@@ -172,22 +170,14 @@ class TariffSettings(CurrentAndMap):
         ]
 
     def _pair_rules(self, rows: Rows) -> PairRules:
-        def positions(name: str, pairs: Pairs) -> list[Columns]:
-            for pair in pairs:
-                if isinstance(pair, str | int) or len(set(pair)) != 2:
-                    raise ValueError(
-                        f"`{name}` must be a list of pairs of features, but holds {pair!r}."
-                    )
-            return [tuple(sorted(map(rows.position, pair))) for pair in pairs]
-
         required, forbidden = (
-            positions(n, getattr(self, n)) for n in ("require_pairs", "forbid_pairs")
+            rows.pair_positions(n, getattr(self, n)) for n in ("require_pairs", "forbid_pairs")
         )
         # A control is folded into the base rate, which a pair would prevent.
         for control in map(rows.position, self.controls or ()):
             forbidden += [tuple(sorted((control, j))) for j in range(len(rows.features))]
         if isinstance(self.pairs, Sequence):
-            allowed = positions("pairs", self.pairs)
+            allowed = rows.pair_positions("pairs", self.pairs)
             required_too = allowed if self.teacher is None and self.current is None else []
             rules = PairRules(allowed, required, forbidden, len(allowed) + len(required))
         else:

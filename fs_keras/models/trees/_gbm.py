@@ -15,7 +15,7 @@ from fs_keras.models.fitting import _monotone
 from fs_keras.models.fitting._families import Families, Flat
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
-from fs_keras.models.linear._linear import fit_linear
+from fs_keras.models.linear._fit import fit_linear
 from fs_keras.models.pricing._map import without_map
 from fs_keras.models.pricing._part import Part
 from fs_keras.models.pricing._registry import record
