@@ -13,13 +13,15 @@ from fs_keras.explanation._perils import holding, values_of_sum
 from fs_keras.models import ByPeril, FrequencySeverityModel
 from fs_keras.models.core._fitted import Fitted, Policies
 from fs_keras.models.core._pricing_model import priced
-from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._borrowed import WeightedSum
+from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._value_functions import (
     Solvable,
     ValueFunction,
     black_box,
     combine,
     function_of_part,
+    value_function_of,
 )
 
 if TYPE_CHECKING:
@@ -151,16 +153,27 @@ def _values(
         return shapley_values(function, rows, reference, seed, advance, interactions)
 
     values = np.zeros(codes.shape + codes.shape[1:] * interactions)
-    seen, predictor = codes[~is_unseen], parts[0].predictor
+    seen = codes[~is_unseen]
     if is_unseen.any():
         values[is_unseen] = play([black_box(part.log_mean) for part in parts], codes[is_unseen])
     if not len(seen):
         return values
-    solved = None
-    if output is None and isinstance(predictor, Solvable) and not interactions:
-        solved = predictor.shapley_values(seen, reference, advance)
-    if solved is None:
-        example = np.vstack([reference, seen])
-        solved = play([function_of_part(part, example) for part in parts], seen)
-    values[~is_unseen] = solved
+    example = np.vstack([reference, seen])
+
+    def solve(predictor: Predictor, advance: Advance) -> Array:
+        """Values are linear in the function, so each term of a sum can take its own short cut."""
+        if isinstance(predictor, WeightedSum):
+            each = zip(predictor.predictors, predictor.weights, strict=True)
+            share = len(predictor.predictors)
+            return sum(w * solve(p, lambda n=1: advance(n // share)) for p, w in each)
+        if isinstance(predictor, Solvable) and not interactions:
+            if (solved := predictor.shapley_values(seen, reference, advance)) is not None:
+                return solved
+        function = value_function_of(predictor, example)
+        return shapley_values(function, seen, reference, seed, advance, interactions)
+
+    if output is None:
+        values[~is_unseen] = solve(parts[0].predictor, advance)
+    else:
+        values[~is_unseen] = play([function_of_part(part, example) for part in parts], seen)
     return values

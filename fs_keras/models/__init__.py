@@ -17,6 +17,7 @@ from fs_keras.models.credibility._credibility_ann import CredibilityANN
 from fs_keras.models.credibility._poisson_gamma import PoissonGammaCredibility
 from fs_keras.models.credibility._experience_encoder import ExperienceEncoder
 from fs_keras.models.fused._fused_net import FusedNet
+from fs_keras.models.blend._blend import Blend
 from fs_keras.models.tariff._tariff import Tariff
 from fs_keras.models.neural._keras_model import KerasModel
 from fs_keras.models.perils._by_peril import ByPeril

@@ -8,9 +8,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from fs_keras._common import Array, Seed, check_choice, check_dict, check_number
-from fs_keras._warnings import SettingWarning, warn
+from fs_keras._warnings import SettingWarning, deferred_warnings, warn
 from fs_keras.distributions._counts import COUNT_FAMILIES
 from fs_keras.distributions._severities import SEVERITY_FAMILIES
+from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Prior, Rows
 from fs_keras.models.fitting._tails import TAILS
@@ -38,6 +39,8 @@ DATA_SETTINGS = (
     "large_loss",
 )
 PRICE_SETTINGS = ("monotone", "tail", "limit")
+# A base or a member of a blend takes its families from the model that it serves, too.
+OUTER_SETTINGS = (*DATA_SETTINGS, *PRICE_SETTINGS, "frequency", "severity", "dependent")
 _BY_COMPONENT = ("fixed", "penalty", "callbacks", "network")
 _USED_BY = {
     "frequency": "frequency",
@@ -104,6 +107,17 @@ class Settings(BaseEstimator):
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         """Fit a predictor to one component's rows, and return `families.complete` of it."""
         raise NotImplementedError
+
+    def _cross_fit(
+        self, rows: Rows, families: Families, folds: Folds, rng: np.random.Generator
+    ) -> tuple[Predictor, Array]:
+        """Return a predictor, and the log predictions for each fold from a fit to the others."""
+        logs = []
+        with deferred_warnings():
+            for seen, held in folds.splits:
+                part = self._fit_part(folds.rows.take(seen).without_held(), folds.families, rng)
+                logs.append(part.log_mean(folds.rows.codes[held]))
+        return self._fit_part(rows, families, rng).predictor, folds.joined(logs)
 
     def _fit_components(
         self, rows: dict[str, Rows], families: Families, rng: np.random.Generator

@@ -17,7 +17,7 @@ _FOLDS = 4
 # Folds are added until they hold this many rows with a claim.
 _VALIDATION_CLAIMS = {"frequency": 5000, "severity": 20_000, "cost": 20_000}
 # Rows without a claim add little noise, so a few for each claim can stand for them all.
-_CLAIM_FREE_ROWS_PER_CLAIM, _FEWEST_ROWS = 6, 40_000
+_CLAIM_FREE_ROWS_PER_CLAIM, _FEWEST_ROWS = 6, 10_000
 _MOST_ROWS = 1_000_000
 
 
@@ -38,6 +38,10 @@ class Folds:
         needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS[rows.part] / np.count_nonzero(rows.count))
         return cls(rows, replace(families, frequency="poisson"), rows.folds(_FOLDS, rng)[:needed])
 
+    @property
+    def size(self) -> int:
+        return sum(len(held) for _, held in self.splits)
+
     @cached_property
     def held_out(self) -> Rows:
         """The validation rows of one fold after another."""
@@ -47,7 +51,7 @@ class Folds:
         """Join each fold's log predictions, without its level, which reflects the other folds."""
         weights = (self.rows.weight[held] for _, held in self.splits)
         centred = [log - np.average(log, weights=w) for log, w in zip(logs, weights, strict=True)]
-        return np.concatenate(centred)
+        return np.concatenate([[], *centred])
 
     def deviance(self, log: Array) -> Array:
         """Return each validation row's deviance, given log predictions up to a constant."""

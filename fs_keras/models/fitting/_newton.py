@@ -112,29 +112,30 @@ class Estimate:
         _, curvature = self._quadratic(self.likelihood.information(self.eta, self.shape))
         return self.scale * self._invert(curvature)
 
-    def robust_covariance(self, group: Array | None = None) -> Array:
+    def robust_covariance(self, group: Array | None = None, of: Array | None = None) -> Array:
         """Return the sandwich estimate, which needs only the mean to be right.
 
-        With `group`, the rows of one group may be correlated too.
+        With `group`, the rows of one group may be correlated too. With `of`, it is the covariance
+        of those combinations of the coefficients, one to a row.
         """
         terms = self.likelihood.information(self.eta, self.shape)
         score, shape_score = terms.score, np.broadcast_to(terms.shape_score, terms.score.shape)
         inverse = self._invert(self._quadratic(terms)[1])
+        inverse = inverse if of is None else of @ inverse[:-1]
         if group is None:
             squares = Derivatives(
                 score, score**2, 0, shape_score @ shape_score, score * shape_score
             )
-            return inverse @ self._quadratic(squares)[1] @ inverse
-        spread, groups = self.design.prior.copy(), len(np.unique(group))
-        # One column at a time, so that no matrix of groups by coefficients is ever held.
-        for j in np.flatnonzero(np.append(self.design.free, self.likelihood.has_shape)):
-            unit = np.arange(len(self.parameters)) == j
-            column = score * (self.design.matrix @ unit[:-1].astype(float)) + unit[-1] * shape_score
+            return inverse @ self._quadratic(squares)[1] @ inverse.T
+        spread, groups = inverse @ self.design.prior, len(np.unique(group))
+        # One combination at a time, so that no matrix of groups by coefficients is ever held.
+        for j in np.flatnonzero(inverse.any(axis=1)):
+            column = score * (self.design.matrix @ inverse[j, :-1]) + inverse[j, -1] * shape_score
             totals = np.bincount(group, column)[group] * groups / max(groups - 1, 1)
             spread[j] += np.append(
                 self.design.transpose_times(score * totals), shape_score @ totals
             )
-        return inverse @ spread @ inverse
+        return spread @ inverse.T
 
     def newton_step(self) -> tuple[Array, float]:
         """Return the step, and twice the gain that it promises."""

@@ -31,11 +31,7 @@ def robust_variances(estimate: Estimate, rows: Rows, restore: Array, support: Ar
 
     They are the model's own unless the data contradicts them or has groups, and never below them.
     """
-
-    def variances(covariance: Array) -> Array:
-        return np.sum(restore @ covariance[:-1, :-1] * restore, axis=1)
-
-    stated = variances(estimate.covariance())
+    stated = np.sum(restore @ estimate.covariance()[:-1, :-1] * restore, axis=1)
     score, curvature, *_ = estimate.likelihood.information(estimate.eta, estimate.shape)
     lost = len(score) / max(len(score) - estimate.design.free.sum(), 1)
     if rows.is_frequency:
@@ -45,7 +41,7 @@ def robust_variances(estimate: Estimate, rows: Rows, restore: Array, support: Ar
     # A cost seldom has the variance that its power says, so it always gets the sandwich.
     if ratio == 1 and rows.group is None and rows.part != "cost":
         return stated
-    robust = lost * variances(estimate.robust_covariance(rows.group))
+    robust = lost * np.diag(estimate.robust_covariance(rows.group, restore))
     # A few huge residuals leave the sandwich resting on them alone.
     support = np.minimum(support, 10 * (score @ score) ** 2 / np.sum(score**4))
     return np.maximum(stated, steadied(robust, ratio * stated, support))

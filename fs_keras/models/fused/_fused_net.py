@@ -143,19 +143,31 @@ class FusedNet(NeuralModel, CurrentAndMap):
             check_number("hidden", width, "[1, inf)", whole=True)
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        return self._fit_validated(rows, families, Folds.of(rows, families, rng), rng)[0]
+        predictor, _ = self._fit_tables(rows, families, Folds.of(rows, families, rng), rng)
+        part = keeping_order(families.complete(rows, predictor), directions(self.monotone, rows))
+        whole = part if rows.prior is None else self._with_prior(part, rows.prior)
+        tables = _relativity_tables(whole.predictor, rows.without_held(), rng)
+        return replace(part, predictor=replace(predictor, relativities=tables))
 
-    def _fit_validated(
+    def _cross_fit(
         self, rows: Rows, families: Families, folds: Folds, rng: np.random.Generator
-    ) -> tuple[Part, Array | None]:
+    ) -> tuple[Predictor, Array]:
+        if part_penalty(self.penalty, rows.part) is not None:
+            return super()._cross_fit(rows, families, folds, rng)
+        return self._fit_tables(rows, families, folds, rng)
+
+    def _fit_tables(
+        self, rows: Rows, families: Families, folds: Folds, rng: np.random.Generator
+    ) -> tuple[FusedTables, Array]:
+        """Return the predictor, and the search's log predictions for the validation rows."""
         signs, penalty = directions(self.monotone, rows), part_penalty(self.penalty, rows.part)
         axes = fused_axes(rows.pattern.without_held(), signs)
-        predictor, validated = FusedTables(), None
+        predictor, validated = FusedTables(), np.zeros(folds.size)
         if axes and not rows.is_settled:
             bypass = Bypass.of(folds, axes)
             shares = [term.shares[0] for term in bypass.fit.terms]
             architecture = Architecture(axes, tuple(self.hidden), shares)
-            choice = Choice(penalty or 0.0, 1, 0, pd.DataFrame(), None)
+            choice = Choice(penalty or 0.0, 1, 0, pd.DataFrame(), validated)
             if penalty is None:
                 schedule = self._pace(folds.rows, bypass.signal, K["effort"])
                 known = bypass.gamma, bypass.fit.dispersion
@@ -176,14 +188,11 @@ class FusedNet(NeuralModel, CurrentAndMap):
                 history=history,
             )
             validated = choice.validated
-        part = keeping_order(families.complete(rows, predictor), signs)
-        whole = part if rows.prior is None else self._with_prior(part, rows.prior)
-        tables = _relativity_tables(whole.predictor, rows.without_held(), rng)
-        return replace(part, predictor=replace(predictor, relativities=tables)), validated
+        return predictor, validated
 
     def _pace(self, rows: Rows, signal: float, effort: float) -> Schedule:
         """Return the training settings. The more that there is to learn, the longer it takes."""
-        seen = np.clip(K["see"] * signal, K["lo"], K["hi"])
+        seen = np.clip(min(K["see"] * signal, K.get("passes", 800) * len(rows)), K["lo"], K["hi"])
         size = self.batch_size
         size = (
             32 * math.ceil(math.sqrt(seen / K["steps"] * 10) / 32)

@@ -14,6 +14,7 @@ from fs_keras.models.fitting._overdispersion import fit_credibility, robust_vari
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._design import Layout, Slope
 from fs_keras.models.linear._linear import Linear
+from fs_keras.models.linear._smoothness import Smoothed
 from fs_keras.models.linear._sparse_rows import SparseRows
 from fs_keras.models.linear._splines import Splines
 from fs_keras.models.linear._surface import Surface
@@ -30,16 +31,27 @@ def fit_linear(
     max_levels: int = MOST_UNSHRUNK_LEVELS,
     signs: Mapping[int, int] | None = None,
     is_reported: bool = False,
-    splines: Splines | None = None,
 ) -> Part[Linear]:
     """Fit a GLM. Factors with more than `max_levels` levels get credibility estimates.
 
     Clustering the standard errors takes time, and so is done only if the fit `is_reported`.
     """
-    rows, signs = rows if is_reported else replace(rows, group=None), signs or {}
+    rows = rows if is_reported else replace(rows, group=None)
+    return fit_with_splines(rows, families, penalty, max_levels, signs or {}, Splines())[0]
+
+
+def fit_with_splines(
+    rows: Rows,
+    families: Families,
+    penalty: float,
+    max_levels: int,
+    signs: Mapping[int, int],
+    splines: Splines,
+) -> tuple[Part[Linear], Smoothed | None]:
+    """Return the GLM, and its smoothed fit if it has one that holds all of its effects."""
     large_factors = [j for j, n in enumerate(rows.levels) if n > max_levels and j not in signs]
-    splines = None if rows.is_settled else splines
-    smoothed = [j for j in splines.columns if j not in large_factors] if splines else []
+    splines, fit = Splines() if rows.is_settled else splines, None
+    smoothed = [j for j in splines.columns if j not in large_factors]
     factors = [j for j, n in enumerate(rows.levels) if n and j not in (*large_factors, *smoothed)]
     layout = Layout.of(rows, factors, families.has_gamma(rows), smoothed)
     plain_signs = {j: sign for j, sign in signs.items() if j not in smoothed}
@@ -52,7 +64,7 @@ def fit_linear(
     if splines:
         design = replace(design, matrix=SparseRows.of(layout.entries, len(design.free)))
         fit = replace(splines, columns=smoothed).fit(likelihood, design, rows, signs)
-    estimate = fit.estimate if splines else maximise(likelihood, design, rows.known)
+    estimate = fit.estimate if fit else maximise(likelihood, design, rows.known)
     estimate, credible = fit_credibility(estimate, rows, large_factors)
     level_effects = {j: effect[:, [0, 1, 1]] for j, effect in credible.items()}
 
@@ -79,13 +91,13 @@ def fit_linear(
             slope = layout.terms.index(rows.features[j].name, 1)
             terms[slope, 0] = sign * max(sign * terms[slope, 0], 0)
     linear = _predictor(rows, columns, terms, level_effects)
-    if splines:
+    if fit:
         tables = fit.tables(estimate.coefficients)
         surfaces = [Surface(t.axes, table) for t, table in zip(fit.terms, tables, strict=True)]
         linear = _with_surfaces(linear, surfaces, rows.features)
     gamma_error = (float(errors[len(columns)]) or np.inf) if families.has_gamma(rows) else None
     part = keeping_order(families.complete(rows, linear), signs)
-    return replace(part, gamma_standard_error=gamma_error)
+    return replace(part, gamma_standard_error=gamma_error), None if large_factors else fit
 
 
 def _predictor(

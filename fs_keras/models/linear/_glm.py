@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from fs_keras._common import check_number
+from fs_keras._common import Array, check_number
 from fs_keras._progress import progress
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._current_and_map import CurrentAndMap
+from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
 from fs_keras.models.fitting._rows import Pairs, Prior, Rows
-from fs_keras.models.linear._fit import MOST_UNSHRUNK_LEVELS, fit_linear
+from fs_keras.models.linear._fit import MOST_UNSHRUNK_LEVELS, fit_with_splines
+from fs_keras.models.linear._smoothness import Smoothed
 from fs_keras.models.linear._splines import Splines
-from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.portfolio._frames import Column, column_names
 
 
@@ -114,12 +116,25 @@ class GLM(CurrentAndMap):
         return replace(part, predictor=whole, shares=prior.part.shares)
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
+        return self._fit(rows, families)[0]
+
+    def _cross_fit(
+        self, rows: Rows, families: Families, folds: Folds, rng: np.random.Generator
+    ) -> tuple[Predictor, Array]:
+        """Keep the smoothness of all rows for each fold, which saves most of the work."""
+        if (self.splines or self.interactions) and rows.held is None:
+            part, fit = self._fit(folds.rows, folds.families)
+            if fit is not None:
+                return part.predictor, folds.joined([fit.validate(folds, *s) for s in folds.splits])
+        return super()._cross_fit(rows, families, folds, rng)
+
+    def _fit(self, rows: Rows, families: Families) -> tuple[Part, Smoothed | None]:
         check_number("penalty", self.penalty, "[0, inf)")
         check_number("max_levels", self.max_levels, "[1, 5000]", whole=True)
         splines = self._splines(rows, signs := directions(self.monotone, rows))
         is_long = len(rows) >= (50_000 if splines else 1_000_000)  # or it takes about a second
         with progress(f"Fitting the {rows.part} GLM") if is_long else nullcontext():
-            return fit_linear(rows, families, self.penalty, self.max_levels, signs, True, splines)
+            return fit_with_splines(rows, families, self.penalty, self.max_levels, signs, splines)
 
 
 def _is_auto(setting: object) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from fs_keras._common import Array
+from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._likelihoods import Likelihood
 from fs_keras.models.fitting._monotone import in_order
 from fs_keras.models.fitting._newton import Design, Estimate, maximise
@@ -45,6 +46,11 @@ class Smoothed:
         tables = [coefficients[s].reshape(t.shape) for t, s in zip(self.terms, spans, strict=True)]
         signs = (term.axes[0].sign for term in self.terms)
         return [in_order(t, sign) if sign else t for t, sign in zip(tables, signs, strict=True)]
+
+    def validate(self, folds: Folds, seen: Array, held: Array) -> Array:
+        """Return the `held` rows' log relativities from a fit to those `seen`, with this prior."""
+        coefficients = self.refitted(folds.families.likelihood(folds.rows.take(seen)), seen)
+        return self.estimate.design.matrix.take(held) @ coefficients
 
     def refitted(self, likelihood: Likelihood, rows: Array) -> Array:
         """Return the coefficients for some of the rows, given their likelihood, with this prior."""

@@ -12,7 +12,7 @@ from fs_keras._common import Array, check_choice
 from fs_keras._warnings import deferred_warnings
 from fs_keras.models.core._base import FrequencySeverityModel
 from fs_keras.models.core._catalogue import estimator
-from fs_keras.models.core._settings import DATA_SETTINGS, PRICE_SETTINGS
+from fs_keras.models.core._settings import OUTER_SETTINGS
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._glm import GLM
@@ -31,7 +31,6 @@ from fs_keras.models.pricing._value_functions import (
 from fs_keras.models.saving._verification import verify_part
 from fs_keras.portfolio._schema import Feature, Numeric
 
-_NOT_TAKEN_FROM_A_BASE = [*DATA_SETTINGS, *PRICE_SETTINGS, "frequency", "severity", "dependent"]
 _LAYER_SETTINGS = ("hidden", "activation", "loss")
 
 
@@ -156,7 +155,7 @@ class _OnBase(ANN):
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         builder, arguments = self._builder, self._layers(rows)
         base, rows = GLM() if self.base is None else self.base, self._usable(rows)
-        self._warn_of_inner_settings(base, "base", _NOT_TAKEN_FROM_A_BASE)
+        self._warn_of_inner_settings(base, "base", OUTER_SETTINGS)
         training, validation = split = self._split(rows, rng)
         # A base that had seen the validation rows would look better there than it is.
         with deferred_warnings() if len(validation) else nullcontext():

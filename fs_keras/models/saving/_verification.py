@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from fs_keras.models.pricing._borrowed import Borrowed
+from fs_keras.models.pricing._borrowed import WeightedSum
 from fs_keras.models.pricing._map import Mapped
 from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.portfolio._schema import Factor, Feature, level_counts
@@ -63,8 +63,11 @@ def verify_predictor(predictor: Predictor, features: list[Feature]) -> None:
         verify_predictor(predictor.inner, features[:-2])
     if isinstance(predictor, Verifiable):
         predictor.verify(features)
-    for inner in predictor.predictors if isinstance(predictor, Borrowed) else ():
-        verify_predictor(inner, features)
+    if isinstance(predictor, WeightedSum):
+        is_weighted = len(predictor.weights) == len(predictor.predictors) > 0
+        require(is_weighted and np.isfinite(predictor.weights).all(), "its weights are unsound")
+        for inner in predictor.predictors:
+            verify_predictor(inner, features)
 
 
 def _has_type(value: object, kind: object) -> bool:

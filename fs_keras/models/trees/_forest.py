@@ -45,28 +45,41 @@ class Forest:
         booster.set_param({"nthread": self._pace.most})
         return np.frombuffer(booster.save_raw("ubj"), np.uint8)
 
-    def best_rounds(self, most: int, patience: int, rng: np.random.Generator) -> int:
-        """Grow the folds side by side, and find where their summed validation loss is lowest."""
+    def splits(self, rng: np.random.Generator) -> list[tuple[Array, Array]]:
+        """Return the training and validation positions of as many folds as are needed."""
         needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS / np.count_nonzero(self.rows.target))
-        stride, folds = math.ceil(len(self.rows) / _MOST_SEARCH_ROWS), []
-        for training, validation in self.rows.folds(_FOLDS, rng)[:needed]:
-            seen = self._matrix(training[::stride])
-            unseen = self._matrix(validation[::stride], seen)
+        stride = math.ceil(len(self.rows) / _MOST_SEARCH_ROWS)
+        return [(a[::stride], b[::stride]) for a, b in self.rows.folds(_FOLDS, rng)[:needed]]
+
+    def best_rounds(
+        self, most: int, patience: int, splits: list[tuple[Array, Array]]
+    ) -> tuple[int, list[Array]]:
+        """Grow the folds side by side, and find where their summed validation loss is lowest.
+
+        Each fold's log relativities at that point are returned too.
+        """
+        folds = []
+        for training, validation in splits:
+            seen = self._matrix(training)
+            unseen = self._matrix(validation, seen)
             folds.append((self._booster(seen, unseen), seen, unseen))
 
         def loss() -> float:
             return sum(float(model.eval(unseen).rsplit(":")[-1]) for model, _, unseen in folds)
 
-        best, lowest = 0, loss()
+        def margins() -> list[Array]:
+            return [model.predict(unseen, output_margin=True) for model, _, unseen in folds]
+
+        best, lowest, found = 0, loss(), margins()
         for grown in range(1, most + 1):
             self._pace.adjust(*(model for model, *_ in folds))
             for model, seen, _ in folds:
                 model.update(seen, grown, self._objective)
             if (current := loss()) < lowest:
-                best, lowest = grown, current
+                best, lowest, found = grown, current, margins()
             elif grown - best >= patience:
                 break
-        return best
+        return best, [log - self.start[held] for log, (_, held) in zip(found, splits, strict=True)]
 
     @cached_property
     def _objective(self) -> Callable[..., tuple[Array, Array]] | None:

@@ -12,12 +12,13 @@ from fs_keras._warnings import deferred_warnings
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.fitting import _monotone
+from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families, Flat
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._fit import fit_linear
 from fs_keras.models.pricing._map import without_map
-from fs_keras.models.pricing._part import Part
+from fs_keras.models.pricing._part import Part, Predictor
 from fs_keras.models.pricing._registry import record
 from fs_keras.models.trees._forest import Forest
 from fs_keras.models.trees._shapley import MOST_DEPTH, tree_values
@@ -144,8 +145,32 @@ class GBM(CurrentAndMap):
             raise ValueError("`dependent=True` and `monotone` need severity_loss='likelihood'.")
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        fits_median = rows.is_severity and self.severity_loss == "absolute_error"
-        rows = rows.paid_only() if fits_median else rows
+        if self._fits_median(rows):
+            trees, forest, _ = self._grow(rows := rows.paid_only(), families, rng)
+            return families.complete(rows, trees, level=float(forest.start[0]))
+        trees, *_ = self._grow(rows, families, rng)
+        return keeping_order(families.complete(rows, trees), directions(self.monotone, rows))
+
+    def _cross_fit(
+        self, rows: Rows, families: Families, folds: Folds, rng: np.random.Generator
+    ) -> tuple[Predictor, Array]:
+        if self._fits_median(rows) or self.patience is None or rows.held is not None:
+            return super()._cross_fit(rows, families, folds, rng)
+        trees, _, logs = self._grow(folds.rows, folds.families, rng, folds.splits)
+        return trees, folds.joined(logs) if logs else np.zeros(folds.size)
+
+    def _fits_median(self, rows: Rows) -> bool:
+        return rows.is_severity and self.severity_loss == "absolute_error"
+
+    def _grow(
+        self,
+        rows: Rows,
+        families: Families,
+        rng: np.random.Generator,
+        splits: list[tuple[Array, Array]] | None = None,
+    ) -> tuple[Predictor, Forest, list[Array]]:
+        """Return the trees, their data, and their log relativities on the validation folds."""
+        fits_median, logs = self._fits_median(rows), list[Array]()
         label = rows.positive_target if rows.is_severity else rows.target
         # The median of the log is the log of the median, and keeps every prediction positive.
         label = np.log(label) - rows.offset if fits_median else label
@@ -179,12 +204,10 @@ class GBM(CurrentAndMap):
         with progress(f"Growing {rows.part} trees"):
             rounds = self.n_estimators if rows.features and not rows.is_settled else 0
             if self.patience is not None and rounds:
-                rounds = forest.best_rounds(rounds, self.patience, rng)
+                splits = forest.splits(rng) if splits is None else splits
+                rounds, logs = forest.best_rounds(rounds, self.patience, splits)
             settled = rounds, self.max_depth, limits, origins
-            trees = Trees(forest.grow(rounds), *settled) if rounds else Flat()
-        if not fits_median:
-            return keeping_order(families.complete(rows, trees), signs)
-        return families.complete(rows, trees, level=float(start[0]))
+            return Trees(forest.grow(rounds), *settled) if rounds else Flat(), forest, logs
 
 
 def _limits_and_origins(rows: Rows) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""A weighted geometric mean of other estimators."""
