@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk explanations perils rates leaderboard uncertainty speed scale
 
-.PHONY: setup demo reproduce test coverage lint examples wheel minimum
+.PHONY: setup demo reproduce test coverage lint docs examples wheel minimum
 
 setup: .venv/installed
 
@@ -26,6 +26,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Builds the manual as a site, in build/manual/index.html. A warning is an error.
+docs: .venv/installed-dev
+	rm -rf build/manual build/doctrees
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/doctrees . build/manual
+	$(BIN)/python docs/_site/check_offline.py build/manual
 
 # The examples in the README and the docs, the notebooks, and a small run of each benchmark.
 examples: .venv/installed-dev
@@ -55,5 +61,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[dev,dask,jax,onnx,benchmarks,notebooks]"
+	$(BIN)/python -m pip install -e ".[dev,dask,jax,onnx,benchmarks,notebooks,docs]"
 	touch $@ .venv/installed

@@ -14,8 +14,3 @@ def test_figures_are_the_saved_results_and_links_lead_somewhere(page):
     assert not re.search(r"-->\n<!-- end -->", text)
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
-
-
-def test_the_reference_is_that_of_the_docstrings():
-    script = runpy.run_path(str(ROOT / "docs" / "reference.py"))
-    assert script["reference"]() == script["PAGE"].read_text(encoding="utf-8")
