@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 
 import pytest
 
@@ -37,6 +38,13 @@ _EXAMPLE_GROUPS = {
     "NeurFS": "neurfs",
     "SharedTrunk": "shared-trunk",
 }
+
+
+@pytest.fixture(autouse=True)
+def _close_the_examples_figures(request):
+    yield
+    if isinstance(request.node, pytest.DoctestItem) and "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 def pytest_configure(config):

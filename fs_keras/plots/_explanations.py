@@ -29,7 +29,13 @@ def importance(
     colours: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the mean absolute Shapley value of the leading features, with models side by side."""
+    """Draw the mean absolute Shapley value of the leading features, with models side by side.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(3000)
+    >>> values = fsk.explain(fsk.GLM().fit(book), book.X[:50])
+    >>> ax = fsk.plots.importance({"glm": values})
+    """
     table = importance_table(explanations)[:_MOST_FEATURES]
     colours, height = colours or model_colours(explanations), 0.8 / len(explanations)
     ax = prepare(ax, f"Mean |Shapley value| ({_unit(*explanations.values())})", "")
@@ -48,7 +54,13 @@ def effect(
     colours: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw exp of a feature's mean Shapley value in each of its levels or bands."""
+    """Draw exp of a feature's mean Shapley value in each of its levels or bands.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(3000)
+    >>> values = fsk.explain(fsk.GLM().fit(book), book.X[:50])
+    >>> ax = fsk.plots.effect({"glm": values}, "driver_age")
+    """
     _check_relativities(*explanations.values())
     colours = colours or model_colours(explanations)
     ax = prepare(ax, feature, "Relativity (1 is the average policy)")
@@ -71,7 +83,13 @@ def waterfall(
     unit: str = "Cost per year (currency)",
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw how one policy's features multiply the typical prediction into its own."""
+    """Draw how one policy's features multiply the typical prediction into its own.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(3000)
+    >>> values = fsk.explain(fsk.GLM().fit(book), book.X[:50])
+    >>> ax = fsk.plots.waterfall(values, row=3)
+    """
     _check_relativities(explanation)
     policy = explanation[row]
     order = np.argsort(-np.abs(policy.values), kind="stable")
@@ -99,7 +117,13 @@ def waterfall(
 
 
 def breakdown(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw a `price_breakdown`: what each feature does to the frequency and to the severity."""
+    """Draw a `price_breakdown`: what each feature does to the frequency and to the severity.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(3000)
+    >>> table = fsk.price_breakdown(fsk.GLM().fit(book), book.X[:1], book.X)
+    >>> ax = fsk.plots.breakdown(table)
+    """
     if not isinstance(table, pd.DataFrame):
         raise TypeError("`table` must be the table that `price_breakdown` returns.")
     require_columns(["value", "frequency", "severity", "cost"], table.columns, "the breakdown")
@@ -123,7 +147,14 @@ def breakdown(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def interactions(explanation: "Explanation", ax: Axes | None = None) -> Axes:
-    """Draw the mean absolute joint effect of the leading pairs, from `interactions=True`."""
+    """Draw the mean absolute joint effect of the leading pairs, from `interactions=True`.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(3000)
+    >>> model = fsk.GBM(random_state=0).fit(book)
+    >>> values = fsk.explain(model, book.X[:5], "count", book.X[:10], interactions=True)
+    >>> ax = fsk.plots.interactions(values)
+    """
     values = (
         explanation.values[None] if np.ndim(explanation.base_values) == 0 else explanation.values
     )

@@ -33,6 +33,10 @@ def relativities(
     """Draw `FusedNet.relativities`, with the share of the data at each knot or large level.
 
     For a `Tariff`, draw the feature's one-way table with its intervals and its own experience.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(3000)
+    >>> ax = fsk.plots.relativities(fsk.Tariff(teacher=None).fit(book), "driver_age")
     """
     part = part or next(iter(fitted(model).components))
     if isinstance(model, Tariff):
@@ -64,6 +68,10 @@ def tariff_curve(model: Tariff, part: str | None = None, ax: Axes | None = None)
     """Draw the share of its teacher's gain that a `Tariff` keeps, against its number of cells.
 
     For a revision, draw the gain on validation rows against the mean change of price.
+
+    >>> import fs_keras as fsk
+    >>> book = fsk.datasets.simulate_motor(3000)
+    >>> ax = fsk.plots.tariff_curve(fsk.Tariff(teacher="glm").fit(book))
     """
     check_choice("part", part := part or next(iter(model.curve_)), model.curve_)
     if (curve := model.curve_[part]).empty:
@@ -164,6 +172,10 @@ def tail(model: FrequencySeverityModel, portfolio: Portfolio, ax: Axes | None = 
     """Draw the share of claims above each amount, on log scales, beside the model's.
 
     The claims are the portfolio's single ones, or else those of its policies with one claim.
+
+    >>> import fs_keras as fsk
+    >>> train, test = fsk.datasets.simulate_motor(10_000).split()
+    >>> ax = fsk.plots.tail(fsk.GLM(tail="pareto").fit(train), test)
     """
     count, factor = portfolio._claim_counts, portfolio._count_factor()
     factor = np.ones(len(count)) if factor is None else factor

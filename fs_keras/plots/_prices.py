@@ -64,7 +64,12 @@ class _Scored(NamedTuple):
 
 
 def leaderboard(comparison: Comparison, score: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw each model's difference from the best in "frequency", "severity" or "cost"."""
+    """Draw each model's difference from the best in "frequency", "severity" or "cost".
+
+    >>> import fs_keras as fsk
+    >>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(3000))
+    >>> ax = fsk.plots.leaderboard(result, "frequency")
+    """
     scores = [column[:-4] for column in comparison.table if column.endswith("_gap")]
     check_choice("score", score := score or next(iter(scores), "frequency"), scores)
     table = comparison.table.dropna(subset=f"{score}_gap").sort_values(f"{score}_gap")
@@ -81,7 +86,12 @@ def leaderboard(comparison: Comparison, score: str | None = None, ax: Axes | Non
 def lorenz(
     comparison: Comparison, target: str | None = None, models: Names = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw the share of claims against that of exposure. A lower curve ranks risks better."""
+    """Draw the share of claims against that of exposure. A lower curve ranks risks better.
+
+    >>> import fs_keras as fsk
+    >>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(3000))
+    >>> ax = fsk.plots.lorenz(result, "cost")
+    """
     data = _scored(comparison, target, models)
     x_label = "Share of exposure, from the lowest predicted risk (%)"
     ax = prepare(ax, x_label, f"Share of {data.noun} (%)")
@@ -97,7 +107,12 @@ def lorenz(
 def calibration(
     comparison: Comparison, target: str | None = None, models: Names = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw actual over expected in each decile of predicted risk. It should stay near 1."""
+    """Draw actual over expected in each decile of predicted risk. It should stay near 1.
+
+    >>> import fs_keras as fsk
+    >>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(3000))
+    >>> ax = fsk.plots.calibration(result, "count", ["glm"])
+    """
     data = _scored(comparison, target, models)
     ax = prepare(ax, "Decile of predicted risk", f"Actual / expected {data.noun}")
     ax.axhline(1, color=INK, linewidth=0.8)
@@ -116,7 +131,12 @@ def calibration(
 def lift(
     comparison: Comparison, model: str, target: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw actual and expected in the deciles of one model's predicted risk."""
+    """Draw actual and expected in the deciles of one model's predicted risk.
+
+    >>> import fs_keras as fsk
+    >>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(3000))
+    >>> ax = fsk.plots.lift(result, "glm")
+    """
     data = _scored(comparison, target, [model])
     band = equal_bands(data.expected[model] / data.exposure, data.exposure, 10)
     return data.draw(prepare(ax, f"Decile of risk predicted by {model}", data.rate), band, _DECILES)
@@ -129,7 +149,12 @@ def double_lift(
     target: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Sort policies by the ratio of two models' prices. The better one follows the actual."""
+    """Sort policies by the ratio of two models' prices. The better one follows the actual.
+
+    >>> import fs_keras as fsk
+    >>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(3000))
+    >>> ax = fsk.plots.double_lift(result, "glm", "constant")
+    """
     data = _scored(comparison, target, [first, second])
     band = equal_bands(data.expected[first] / data.expected[second], data.exposure, 10)
     return data.draw(prepare(ax, f"Decile of {first} / {second}", data.rate), band, _DECILES)
@@ -142,7 +167,12 @@ def by_factor(
     models: Names = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw actual and expected by a feature's levels or bands, with the exposure in each."""
+    """Draw actual and expected by a feature's levels or bands, with the exposure in each.
+
+    >>> import fs_keras as fsk
+    >>> result = fsk.compare(["constant", "glm"], fsk.datasets.simulate_motor(3000))
+    >>> ax = fsk.plots.by_factor(result, "driver_age")
+    """
     require_columns([feature], comparison.test.X.columns, "the portfolio")
     data = _scored(comparison, target or comparison.test._measures[0], models)
     values = comparison.test.X[feature][data.exposed]
