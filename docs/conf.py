@@ -41,7 +41,6 @@ smartquotes = False  # they would turn the two hyphens of a flag into a dash
 
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
-maximum_signature_line_length = 88
 toc_object_entries_show_parents = "hide"
 
 html_title = f"fs_keras {release}"

@@ -21,6 +21,7 @@ _PAGE = "docs/reference"
 _SECTIONS = {"Args": "Parameters", "Attributes": "Attributes"}
 _SECTION = re.compile(r"(Args|Attributes|Returns|Yields|Raises):$")
 _ENTRY = re.compile(r" {4}(\*{0,2}\w[\w, *]*):(?: |$)(.*)")
+_PRIVATE_DEFAULT = re.compile(r"(\w+)=_[A-Z_]+")
 
 
 def public_modules() -> dict[str, dict[str, Any]]:
@@ -139,10 +140,11 @@ def write_pages(app: Sphinx) -> None:
 
 
 def list_modules(app: Sphinx, page: str, source: list[str]) -> None:
-    """End reference.md with links to the modules' pages."""
+    """Link the table in reference.md to the modules' pages."""
     if page == _PAGE:
         entries = [f"reference/{module}" for module in public_modules()]
-        source[0] += "\n".join(["", "```{toctree}", ":maxdepth: 1", "", *entries, "```", ""])
+        source[0] = re.sub(r"(?m)^\| `(fs_keras[.\w]*)`", r"| {doc}`reference/\1`", source[0])
+        source[0] += "\n".join(["", "```{toctree}", ":hidden:", "", *entries, "```", ""])
 
 
 def translate_docstring(
@@ -152,12 +154,18 @@ def translate_docstring(
     lines[:] = translate("\n".join(lines))
 
 
-def layer_signature(
+def tidy_signature(
     app: Sphinx, kind: str, name: str, thing: Any, options: Any, signature: str, returns: str
 ) -> tuple[str, None] | None:
-    """Give a Keras layer the arguments of its `__init__`, which Keras's `__new__` hides."""
+    """Replace a signature that would tell the reader nothing."""
+    if "<factory>" in (signature or ""):  # a result, which only the package constructs
+        return "", None
+    if kind == "function" and _PRIVATE_DEFAULT.search(signature):
+        values = thing.__kwdefaults__
+        return _PRIVATE_DEFAULT.sub(lambda m: f"{m[1]}={values[m[1]]!r}", signature), None
     if kind != "class" or signature != "(*args, **kwargs)":
         return None
+    # Keras's `__new__` hides the arguments of a layer's `__init__`.
     arguments = inspect.signature(thing.__init__)
     arguments = arguments.replace(parameters=list(arguments.parameters.values())[1:])
     return stringify_signature(arguments, show_annotation=False, show_return_annotation=False), None
@@ -168,5 +176,5 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("builder-inited", write_pages)
     app.connect("source-read", list_modules)
     app.connect("autodoc-process-docstring", translate_docstring)
-    app.connect("autodoc-process-signature", layer_signature)
+    app.connect("autodoc-process-signature", tidy_signature)
     return {"parallel_read_safe": True}
