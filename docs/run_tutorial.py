@@ -34,7 +34,13 @@ CONCLUSION = re.compile(r"<!-- holds if: (.*?) -->")
 
 def show_warning(message: Warning, category: type[Warning], *_: object) -> None:
     """Print a warning among the output, without the file and line that raised it."""
-    print(textwrap.fill(f"{category.__name__}: {message}", 100, subsequent_indent="  "))
+    print(f"{category.__name__}: {message}")
+
+
+def wrap(output: str) -> str:
+    """Break long lines, so that the page shows them whole."""
+    lines = output.rstrip().splitlines()
+    return "\n".join(textwrap.fill(line, 96, subsequent_indent="  ") for line in lines)
 
 
 def run(page: str) -> tuple[str, dict[str, bytes], list[str]]:
@@ -51,7 +57,7 @@ def run(page: str) -> tuple[str, dict[str, bytes], list[str]]:
             pictures[path] = picture.getvalue()
         plt.close("all")
         failed.extend(c for c in CONCLUSION.findall(step["prose"]) if not eval(c, variables))
-        output = "\n".join(line.rstrip() for line in printed.getvalue().rstrip().splitlines())
+        output = wrap(printed.getvalue())
         shown = f"\n```text\n{output}\n```\n" if output else ""
         return f"```python\n{step['code']}```\n{shown}{step['prose']}"
 
