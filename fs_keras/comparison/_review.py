@@ -101,7 +101,7 @@ def review(
     against: PricingModel | None = None,
     cap: float = 0.15,
 ) -> Review:
-    """Ask if a model beats what is charged, who would pay more, and whether it still holds.
+    """Review a model on new policies: its accuracy, the dislocation of prices, and any drift.
 
     Args:
         model: A fitted estimator.
