@@ -1,7 +1,7 @@
 """The blend."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,8 +15,9 @@ from fs_keras.models.core._catalogue import estimator, make_model
 from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.core._settings import OUTER_SETTINGS
 from fs_keras.models.fitting._cross_validation import Folds
-from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._families import Families, level_shares
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
+from fs_keras.models.fitting._relative_claims import winsorised
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused._fused_net import FusedNet
 from fs_keras.models.fused._knots import K
@@ -29,6 +30,9 @@ from fs_keras.models.trees._gbm import GBM
 Members = Mapping[str, FrequencySeverityModel | str] | Sequence[Any]
 # In the likelihood of the weights, each member's log weight counts this many times.
 _PRIOR = 1.0
+# The other members find the smooth effects, so the trees can be finer and stop sooner.
+_TREES: dict[str, Any] = {"max_depth": "auto", "min_child_weight": 10, "colsample": 0.6}
+_TREES |= {"learning_rate": 0.1, "patience": 20}
 
 
 @record
@@ -88,7 +92,7 @@ class Blend(CurrentAndMap):
         given = self.estimators
         if given is None:
             smooth = GLM(splines="auto", interactions="auto")
-            given = {"fused": FusedNet(), "gbm": GBM(**K.get("gbm", {})), "glm": smooth}
+            given = {"fused": FusedNet(), "gbm": GBM(**_TREES), "glm": smooth}
         if isinstance(given, str) or not isinstance(given, Mapping | Sequence) or not len(given):
             raise ValueError(
                 f"`estimators` must be a list such as [FusedNet(), GBM()], but is {given!r}."
@@ -129,7 +133,8 @@ class Blend(CurrentAndMap):
         return [*super()._categorical(columns), *theirs]
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        members, folds = self._members(), Folds.of(rows, families, rng)
+        members, some = self._members(), winsorised(rows, families.power)
+        folds = Folds.of(some, families, rng)
         predictors, logs = [], list[Array]()
         with progress(f"Fitting the members of the {rows.part} blend", len(members)) as advance:
             for member in members.values():
@@ -137,7 +142,7 @@ class Blend(CurrentAndMap):
                 if any((self.monotone or {}).values()):
                     member = clone(member).set_params(monotone=self.monotone)
                 theirs = rng if member.random_state is None else generator(member.random_state)
-                predictor, log = member._cross_fit(rows, families, folds, theirs)
+                predictor, log = member._cross_fit(some, families, folds, theirs)
                 predictors.append(predictor)
                 logs.append(log)
                 advance()
@@ -148,5 +153,7 @@ class Blend(CurrentAndMap):
             table["weight"] = folds.stacking_weights(np.column_stack(logs), prior)
             table["deviance"] = [folds.deviance(log).mean() for log in logs]
         K["blog"] = table.weight.round(2).tolist()
-        part = families.complete(rows, Blended(predictors, table))
-        return keeping_order(part, directions(self.monotone, rows))
+        # Trees are slow to predict, and a sample can give a level that balancing will replace.
+        is_only_level = self.balance and rows.is_frequency and families == folds.families
+        part = families.complete(folds.rows if is_only_level else rows, Blended(predictors, table))
+        return keeping_order(replace(part, shares=level_shares(rows.without_held())), directions(self.monotone, rows))

@@ -10,6 +10,7 @@ from fs_keras._common import Array
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.portfolio._bands import MOST_LEVELS, FeatureBands
 
+K = dict(z=50)
 CAPPED_SHARE = 0.01
 # A row of many policies may have this multiple of its expected total before any of it is capped.
 _ORDINARY_MULTIPLE = 3
@@ -32,6 +33,29 @@ def capped(rows: Rows, share: float | None = None) -> Rows:
     if not rows.is_severity:
         cap += _ORDINARY_MULTIPLE * _scaled(rows.exposure * np.exp(log), rows.target)
     return replace(rows, target=np.minimum(rows.target, cap))
+
+
+def winsorised(rows: Rows, power: float) -> Rows:
+    """Cap the few rows that could move the relativities on their own, unless the user has a cap.
+
+    A residual r is capped at the τ for which Σ min(r², τ²) = 50 τ², as in the adaptive Huber
+    regression of Wang, Zheng, Zhou and Zhou (2021). So τ grows with the data, the bias fades, and
+    claims without a heavy tail are left alone.
+    """
+    if rows.is_capped and not rows.is_frequency:
+        return rows
+    claims, rough = (RelativeClaims.of(some, power) for some in (rows, capped(rows)))
+    expected = rough.times(rough.backfit(rough_bands(rows), 2)).expected
+    excess, total = claims.actual - _ORDINARY_MULTIPLE * expected, (claims.actual - expected) ** 2
+    squares = total.sum() / K['z']
+    for _ in range(30 * (excess.max() ** 2 > squares / 4)):
+        squares = np.minimum(total, squares).sum() / K['z']
+    is_over = excess > np.sqrt(squares)
+    if not is_over.any():
+        return rows
+    target = rows.target.astype(float)
+    target[is_over] *= 1 - (excess[is_over] - np.sqrt(squares)) / claims.actual[is_over]
+    return replace(rows, target=np.ceil(target) if rows.is_frequency else target)
 
 
 class RelativeClaims(NamedTuple):

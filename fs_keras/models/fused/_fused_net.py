@@ -18,6 +18,7 @@ from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._newton import Design, maximise
+from fs_keras.models.fitting._relative_claims import winsorised
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused._architecture import Architecture
 from fs_keras.models.fused._bypass import Bypass
@@ -77,9 +78,10 @@ class FusedNet(NeuralModel, CurrentAndMap):
 
     epochs: int | str = "auto"  # type: ignore[assignment]
     learning_rate: float = 0.01
+    weight_decay: float = 0.1
     hidden: Sequence[int] = (32,)
     penalty: float | str | Mapping[str, float | str] = "auto"
-    members: int = 4
+    members: int = 12
     monotone: Monotone = None
 
     _fits_amounts_alone: ClassVar[bool] = True
@@ -143,7 +145,8 @@ class FusedNet(NeuralModel, CurrentAndMap):
             check_number("hidden", width, "[1, inf)", whole=True)
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        predictor, _ = self._fit_tables(rows, families, Folds.of(rows, families, rng), rng)
+        some = winsorised(rows, families.power)
+        predictor, _ = self._fit_tables(some, families, Folds.of(some, families, rng), rng)
         part = keeping_order(families.complete(rows, predictor), directions(self.monotone, rows))
         whole = part if rows.prior is None else self._with_prior(part, rows.prior)
         tables = _relativity_tables(whole.predictor, rows.without_held(), rng)

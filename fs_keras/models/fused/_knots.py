@@ -8,21 +8,7 @@ from fs_keras._common import Array
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._axes import Axis, place_axes, quantile_knots
 
-K = dict(
-    q=13,
-    claims=4,
-    init=0.05,
-    v0=0.1,
-    ew=4,
-    grid=(0.04, 0.12, 0.36),
-    prior=(1, 1, 0.3),
-    ev=(-1, 1),
-    see=200,
-    lo=1e5,
-    hi=2e6,
-    effort=0.5,
-    steps=40,
-)
+K = dict(qs=.3,claims=4,init=.02,v0=.1,ew=4,grid=(.04,.12,.36),prior=(1,1,.3),ev=(-1,1),see=120,lo=5e4,hi=9e5,effort=1,steps=80,passes=300)
 _MOST_KNOTS = 96
 # A factor's rarest levels share one position, since the bypass's time grows as their cube.
 _MOST_LEVELS, _MOST_LEVELS_IN_ALL = 1000, 1500
@@ -31,13 +17,14 @@ _MOST_LEVELS, _MOST_LEVELS_IN_ALL = 1000, 1500
 def fused_axes(rows: Rows, signs: Mapping[int, int]) -> list[Axis]:
     """Return the network's inputs. A feature that never varies has none."""
     claims = rows.claims.sum()
+    count = int(np.clip(K['qs'] * np.sqrt(claims), 13, 64))
 
     def knots(values: Array, shares: Array) -> Array:
         """Return every common value if those cover the data, and else quantiles."""
         common = np.argsort(-shares, kind="stable")[:_MOST_KNOTS]
         common = common[shares[common] * claims >= K["claims"]]
-        quantiles = quantile_knots(values, shares, K["q"])
-        if len(values) <= K["q"] or shares[common].sum() < 0.9:
+        quantiles = quantile_knots(values, shares, count)
+        if len(values) <= count or shares[common].sum() < 0.9:
             return quantiles
         return np.union1d(values[common], quantiles[[0, -1]])
 

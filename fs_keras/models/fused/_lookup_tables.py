@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from fs_keras.models.pricing._value_functions import ValueFunction
 from fs_keras.models.saving._verification import require
 from fs_keras.portfolio._schema import Feature
 
-_ROWS_PER_CHUNK = 4096
+_ROWS_PER_CHUNK = 1024
 # A first-layer row that can move no price by more than about this share is set to zero.
 _NEGLIGIBLE_EFFECT = 0.002
 
@@ -67,6 +68,8 @@ class FusedTables:
             tables = architecture.tables(_pruned(kernel, [weights for weights, _ in layers]))
             first.append((tables, bias - np.concatenate(architecture.shares) @ np.vstack(tables)))
             later.append(layers)
+        if members and len(architecture.hidden) == 1:
+            first, later = _side_by_side(first, later)
         by_axis = zip(*(tables for tables, _ in first), linear, strict=True)
         tables = [np.column_stack(columns).astype("float32") for columns in by_axis]
         if any(axis.sign for axis in axes):
@@ -91,7 +94,7 @@ class FusedTables:
                 for part in chunks(len(output), _ROWS_PER_CHUNK):
                     output[part] = self.head(weights[part] @ table)
 
-            in_threads(fill, chunks(len(codes), 8 * _ROWS_PER_CHUNK))
+            in_threads(fill, chunks(len(codes), 32 * _ROWS_PER_CHUNK))
         return outputs
 
     def verify(self, features: list[Feature]) -> None:
@@ -134,6 +137,18 @@ class FusedTables:
         for kernel, bias in zip(self.kernels, self.biases, strict=True):
             hidden = np.maximum(hidden, 0, out=hidden) @ kernel + bias
         return hidden[:, :, 0].mean(axis=0, dtype=float) + sums[:, -1]
+
+
+def _side_by_side(first: list[Any], later: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Write the mean of networks with one hidden layer as one network, without its idle units."""
+    tables = [np.hstack(each) for each in zip(*(tables for tables, _ in first), strict=True)]
+    kernel = np.vstack([layers[0][0] for layers in later])
+    is_used = sum(np.ptp(table, axis=0) for table in tables) * np.abs(kernel[:, 0]) > _NEGLIGIBLE_EFFECT
+    if not is_used.any():
+        return [], []
+    bias = np.concatenate([bias for _, bias in first])[is_used]
+    output = [kernel[is_used] / len(later), np.mean([layers[0][1] for layers in later], axis=0)]
+    return [([table[:, is_used] for table in tables], bias)], [[output]]
 
 
 def _exactly_in_order(table: Array, axis: Axis) -> Array:

@@ -15,6 +15,7 @@ from fs_keras.models.fitting import _monotone
 from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families, Flat
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
+from fs_keras.models.fitting._relative_claims import RelativeClaims, capped, rough_bands
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._fit import fit_linear
 from fs_keras.models.pricing._map import without_map
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from xgboost import Booster
 
 _OBJECTIVES = {"frequency": "count:poisson", "severity": "reg:gamma", "cost": "reg:tweedie"}
+_GAIN_PER_LEAF, _DEPTHS = 150, (2, 8)
 
 
 @record
@@ -90,7 +92,8 @@ class GBM(CurrentAndMap):
     Args:
         n_estimators: The most trees in each part.
         learning_rate: The weight of each tree.
-        max_depth: The depth of each tree.
+        max_depth: The depth of each tree. "auto" is from 2 to 8, and deeper the more that the
+            features explain.
         min_child_weight: XGBoost's least curvature in a leaf: about twice its expected claims in
             frequency, and its claims in severity.
         subsample: The share of rows that each tree sees.
@@ -110,7 +113,7 @@ class GBM(CurrentAndMap):
 
     n_estimators: int = 2000
     learning_rate: float = 0.08
-    max_depth: int = 5
+    max_depth: int | str = 5
     min_child_weight: float = 50.0
     subsample: float = 0.8
     colsample: float = 0.8
@@ -133,7 +136,8 @@ class GBM(CurrentAndMap):
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)
         check_number("n_estimators", self.n_estimators, "[0, inf)", whole=True)
-        check_number("max_depth", self.max_depth, "[1, inf)", whole=True)
+        if self.max_depth != "auto":
+            check_number("max_depth", self.max_depth, "[1, inf)", whole=True)
         check_number("min_child_weight", self.min_child_weight, "[0, inf)")
         for name in ("learning_rate", "subsample", "colsample"):
             check_number(name, getattr(self, name), "(0, 1]")
@@ -175,11 +179,12 @@ class GBM(CurrentAndMap):
         # The median of the log is the log of the median, and keeps every prediction positive.
         label = np.log(label) - rows.offset if fits_median else label
         start = np.full(len(rows), np.median(label)) if fits_median else _start(rows, families)
+        depth = _depth(rows, families) if isinstance(self.max_depth, str) else self.max_depth
         objective = _OBJECTIVES[rows.part]
         settings = {
             "objective": "reg:absoluteerror" if fits_median else objective,
             "eta": self.learning_rate,
-            "max_depth": self.max_depth,
+            "max_depth": depth,
             "min_child_weight": self.min_child_weight,
             "subsample": self.subsample,
             # XGBoost rounds down, and trees of one feature in two could never find an interaction.
@@ -206,8 +211,16 @@ class GBM(CurrentAndMap):
             if self.patience is not None and rounds:
                 splits = forest.splits(rng) if splits is None else splits
                 rounds, logs = forest.best_rounds(rounds, self.patience, splits)
-            settled = rounds, self.max_depth, limits, origins
+            settled = rounds, depth, limits, origins
             return Trees(forest.grow(rounds), *settled) if rounds else Flat(), forest, logs
+
+
+def _depth(rows: Rows, families: Families) -> int:
+    """Return the depth whose leaves the rows, and the gain of rough one-way effects, can support."""
+    claims = RelativeClaims.of(capped(rows), families.power)
+    fitted = claims.times(claims.backfit(rough_bands(rows), 3))
+    gain = 2 * claims.actual @ np.log(fitted.expected / claims.expected) / fitted.dispersion
+    return int(np.clip(round(np.log2(np.clip(gain, 1, len(rows)) / _GAIN_PER_LEAF)), *_DEPTHS))
 
 
 def _limits_and_origins(rows: Rows) -> tuple[Array, Array]:
