@@ -153,7 +153,5 @@ class Blend(CurrentAndMap):
             table["weight"] = folds.stacking_weights(np.column_stack(logs), prior)
             table["deviance"] = [folds.deviance(log).mean() for log in logs]
         K["blog"] = table.weight.round(2).tolist()
-        # Trees are slow to predict, and a sample can give a level that balancing will replace.
-        is_only_level = self.balance and rows.is_frequency and families == folds.families
-        part = families.complete(folds.rows if is_only_level else rows, Blended(predictors, table))
-        return keeping_order(replace(part, shares=level_shares(rows.without_held())), directions(self.monotone, rows))
+        part = folds.complete(rows, families, Blended(predictors, table), self.balance)
+        return keeping_order(part, directions(self.monotone, rows))

@@ -8,7 +8,8 @@ import numpy as np
 
 from fs_keras._common import Array
 from fs_keras.metrics._errors import Difference, paired_difference
-from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._families import Families, level_shares
+from fs_keras.models.pricing._part import Kind, Part
 from fs_keras.models.fitting._likelihoods import Likelihood
 from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.models.fitting._rows import Rows
@@ -82,6 +83,13 @@ class Folds:
             if step @ gradient < 1e-3:
                 break
         return weights
+
+    def complete(self, rows: Rows, families: Families, predictor: Kind, is_balanced: bool) -> Part[Kind]:
+        """Do `families.complete`, on this sample if it is only for a level that balancing resets."""
+        if not (is_balanced and rows.is_frequency and families == self.families):
+            return families.complete(rows, predictor)
+        part = families.complete(self.rows, predictor)
+        return replace(part, shares=level_shares(rows.without_held()))
 
     @cached_property
     def _likelihood(self) -> Likelihood:

@@ -10,7 +10,6 @@ from fs_keras._common import Array
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.portfolio._bands import MOST_LEVELS, FeatureBands
 
-K = dict(z=50)
 CAPPED_SHARE = 0.01
 # A row of many policies may have this multiple of its expected total before any of it is capped.
 _ORDINARY_MULTIPLE = 3
@@ -38,8 +37,8 @@ def capped(rows: Rows, share: float | None = None) -> Rows:
 def winsorised(rows: Rows, power: float) -> Rows:
     """Cap the few rows that could move the relativities on their own, unless the user has a cap.
 
-    A residual r is capped at the τ for which Σ min(r², τ²) = 50 τ², as in the adaptive Huber
-    regression of Wang, Zheng, Zhou and Zhou (2021). So τ grows with the data, the bias fades, and
+    A residual r is capped at the τ for which Σ min(r², τ²) = z·τ², as in the adaptive Huber
+    regression of Wang, Zheng, Zhou and Zhou (2021). z is from 10 to 80. So τ grows with the data, the bias fades, and
     claims without a heavy tail are left alone.
     """
     if rows.is_capped and not rows.is_frequency:
@@ -47,9 +46,10 @@ def winsorised(rows: Rows, power: float) -> Rows:
     claims, rough = (RelativeClaims.of(some, power) for some in (rows, capped(rows)))
     expected = rough.times(rough.backfit(rough_bands(rows), 2)).expected
     excess, total = claims.actual - _ORDINARY_MULTIPLE * expected, (claims.actual - expected) ** 2
-    squares = total.sum() / K['z']
+    z = np.clip(np.sqrt(np.count_nonzero(rows.target)) / 2, 10, 80)
+    squares = total.sum() / z
     for _ in range(30 * (excess.max() ** 2 > squares / 4)):
-        squares = np.minimum(total, squares).sum() / K['z']
+        squares = np.minimum(total, squares).sum() / z
     is_over = excess > np.sqrt(squares)
     if not is_over.any():
         return rows

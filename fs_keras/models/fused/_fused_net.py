@@ -78,10 +78,9 @@ class FusedNet(NeuralModel, CurrentAndMap):
 
     epochs: int | str = "auto"  # type: ignore[assignment]
     learning_rate: float = 0.01
-    weight_decay: float = 0.1
     hidden: Sequence[int] = (32,)
     penalty: float | str | Mapping[str, float | str] = "auto"
-    members: int = 12
+    members: int = 10
     monotone: Monotone = None
 
     _fits_amounts_alone: ClassVar[bool] = True
@@ -146,8 +145,9 @@ class FusedNet(NeuralModel, CurrentAndMap):
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
         some = winsorised(rows, families.power)
-        predictor, _ = self._fit_tables(some, families, Folds.of(some, families, rng), rng)
-        part = keeping_order(families.complete(rows, predictor), directions(self.monotone, rows))
+        predictor, _ = self._fit_tables(some, families, folds := Folds.of(some, families, rng), rng)
+        part = folds.complete(rows, families, predictor, self.balance)
+        part = keeping_order(part, directions(self.monotone, rows))
         whole = part if rows.prior is None else self._with_prior(part, rows.prior)
         tables = _relativity_tables(whole.predictor, rows.without_held(), rng)
         return replace(part, predictor=replace(predictor, relativities=tables))

@@ -8,7 +8,7 @@ from fs_keras._common import Array
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._axes import Axis, place_axes, quantile_knots
 
-K = dict(qs=.3,claims=4,init=.02,v0=.1,ew=4,grid=(.04,.12,.36),prior=(1,1,.3),ev=(-1,1),see=120,lo=5e4,hi=9e5,effort=1,steps=80,passes=300)
+K = dict(qs=.3,claims=2,init=.02,v0=.02,ew=4,grid=(.025,.08,.25),ev=(-1,1),see=200,lo=5e4,hi=1.3e6,effort=.8,steps=30,passes=300)
 _MOST_KNOTS = 96
 # A factor's rarest levels share one position, since the bypass's time grows as their cube.
 _MOST_LEVELS, _MOST_LEVELS_IN_ALL = 1000, 1500

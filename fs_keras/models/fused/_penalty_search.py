@@ -57,9 +57,11 @@ def search(trainer: Trainer, bypass: Bypass, rng: np.random.Generator) -> Choice
     columns = [folds.joined(outputs[k : k + count]) for k in range(0, len(jobs), count)]
     logs = np.column_stack([*columns, np.zeros(len(folds.held_out))])
 
+    strength = bypass.signal / (bypass.signal + 2000)
+
     def stack(networks: list[int]) -> tuple[Array, Array, list[float]]:
         used = logs[:, [*networks, -2, -1]]
-        prior = np.r_[np.full(len(networks), K["prior"][0] / len(networks)), K["prior"][1:]]
+        prior = np.r_[np.full(len(networks), (2 + 6 * strength) / len(networks)), 7 - 6 * strength, 0.4]
         weights = folds.stacking_weights(used, prior)
         change = folds.against_constant(log := used @ weights)
         return weights, log, [constant + change[0], change[1], weights[:-2].sum(), weights[-2]]

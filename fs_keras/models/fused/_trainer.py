@@ -22,6 +22,7 @@ _FAMILIES = {
 }
 # A row is drawn in proportion to its claims plus this many times its expected claims.
 _EXPECTED_CLAIMS_WEIGHT = 4
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class Schedule(NamedTuple):
@@ -92,10 +93,13 @@ class Trainer:
         state = weights, *(steps.aligned_zeros(len(weights)) for _ in range(2))
         running = np.cumsum(self._importance[rows])
         strength = penalty * math.sqrt(self._variance[rows].sum()) / running[-1]
+        first = rng.random()
         for epoch in range(epochs):
             stop_if_abandoned()
-            # Evenly spaced draws give every row very nearly its share of each epoch.
-            draws = (np.arange(length * size) + rng.random()) * (running[-1] / length / size)
+            # Evenly spaced draws give every row very nearly its share of each epoch, and shifting
+            # them by the golden ratio brings the rows that were missed round soonest.
+            phase = (first + epoch * _GOLDEN_RATIO) % 1
+            draws = (np.arange(length * size) + phase) * (running[-1] / length / size)
             order = rows.take(rng.permutation(np.searchsorted(running, draws)), mode="clip")
             elapsed = (epoch + np.arange(length) / length) / epochs
             rate = rate if rate_of is None else rate_of(epoch)

@@ -100,7 +100,7 @@ def _learn(
     """Return the tables that follow the teacher, their curve, and the least that a cell gains."""
     weight = targets.exposure * (targets.means.get("frequency", 1) if rows.is_severity else 1)
     target, noise = weight * targets.means[rows.part], 1.0
-    support, claims = rows.pattern, rows.count.sum()  # a peril's cells rest on all claims
+    support, claims = capped(rows.pattern), rows.count.sum()  # a peril's cells rest on all claims
     if rows.is_severity:
         noise = float(np.var(support.target / np.exp(support.offset))) + 1e-6
     elif not rows.is_frequency:

@@ -15,6 +15,7 @@ from fs_keras.models.fitting._relative_claims import RelativeClaims
 from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
 from fs_keras.models.tariff._normalisation import purified
 from fs_keras.portfolio._bands import MOST_LEVELS
+from fs_keras.models.tariff._search import T
 
 # The scaled deviance that each must gain. They allow for having been found in the same claims.
 # A table's reversals are weighed together, since one real zigzag makes the next more likely.
@@ -36,18 +37,24 @@ def pruned(
     """
     sample, noise = teacher.sample, claims.dispersion
     grids = purified(teacher.grids, exposures)
-    before = rows.logs(grids)
+    before, shares = rows.logs(grids), {}
     for pair in [key for key in grids if len(key) == 2 and key not in required]:
         cells, log = grids[pair].cells(rows), grids[pair].log
         loss = _loss(cells.total(claims.actual), cells.total(claims.expected), -log.ravel()) / noise
-        if loss < _FOR_A_PAIR + _FOR_ITS_PARAMETER * _parameters(grids[pair], rows):
+        needed = _FOR_A_PAIR + _FOR_ITS_PARAMETER * _parameters(grids[pair], rows)
+        shares[pair] = np.clip((loss - needed) / T['d'] + T['c'], 0, 1)
+        if not shares[pair]:
             claims = claims.times(-cells.spread(log.ravel()))
             before -= cells.spread(log.ravel())
             del grids[pair]
-    if len(grids) < len(teacher.grids):
+    if min(shares.values(), default=1) < 1:
         (teacher := WorkingTables(sample, grids)).sweep(5)
         grids = purified(teacher.grids, exposures)
-        claims = claims.times(rows.logs(grids) - before)
+        grids = {k: replace(g, log=g.log * shares.get(k, 1)) for k, g in grids.items()}
+        teacher = WorkingTables(sample, grids)
+        for key in [key for key in grids if len(key) == 1] * 3:
+            teacher.refit(key)
+        claims = claims.times(rows.logs(grids := teacher.grids) - before)
     for bands in sample.candidates:
         grid = grids[key := (bands.column,)]
         weights = grid.cells(sample).total(sample.target) + 1e-12
@@ -95,7 +102,8 @@ def _without_reversals(
         signs = np.sign(np.diff(log)[steps])
         runs = np.flatnonzero(np.diff(signs, prepend=0))
         if len(runs) < 2:
-            return min([(lost, log), *stages], key=lambda stage: stage[0])[1]
+            costs, logs = zip((lost, log), *stages, strict=True)
+            return np.average(logs, 0, np.maximum(min(costs) + T['r'] - np.array(costs), 0))
         stages.append((lost + _FOR_ANY_REVERSAL + _FOR_A_REVERSAL * (len(runs) - 1), log))
         ends, options = [0, *steps[runs[1:]], len(log) - 1], []
         for k, sign in enumerate(signs[runs]):

@@ -19,6 +19,7 @@ from fs_keras.models.tariff._candidate_bands import CandidateBands
 from fs_keras.models.tariff._cell_sums import CellSums
 from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
 
+T = dict(share=.002,lo=.25,hi=4,d=8,c=.25,r=10)
 AUTO_MOST_CELLS = 600
 # "auto" may lose this share of the teacher's gain, or one unit of deviance, which no data can see.
 _SHARE_LOST, _LEAST_LOSS = 0.01, 1.0
@@ -203,7 +204,7 @@ def search(
     """
     working = WorkingTables(sample, starting_grids(sample.candidates))
     gain, splitter = working.deviance(), Splitter(working, floor)
-    tolerated = max(_SHARE_LOST * gain, _LEAST_LOSS * noise)
+    tolerated = float(np.clip(T['share'] * gain, T['lo'] * noise, T['hi'] * noise))
     working.sweep(3)
     for columns in rules.required:
         if (split := splitter.best(columns, 2**30)) is None:
