@@ -13,6 +13,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from fs_keras._warnings import PricingWarning
 from fs_keras.comparison._splits import Split
+from fs_keras.models import FusedNet
 from fs_keras.models.core._fitted import Fitted, Priced
 from fs_keras.models.core._pricing_model import PricingModel, priced
 from fs_keras.models.neural._neural import NeuralModel
@@ -64,7 +65,7 @@ def run_task(task: Task, portfolio: Portfolio, split: Split) -> Run:
             model = clone(task.model, safe=False)
             if hasattr(model, "random_state"):
                 model.random_state = task.seed
-            if isinstance(model, NeuralModel) or getattr(model, "teacher", None) == "fused":
+            if isinstance(model, NeuralModel) and not isinstance(model, FusedNet):
                 import_module("fs_keras.nn")  # or the first network would be charged for it
             start = time.perf_counter()
             _fit(model, train)

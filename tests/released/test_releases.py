@@ -23,7 +23,7 @@ FIRST_PART_BY_DEFAULT = {
     "leaderboard",
     "by_factor",
 }
-RETUNED = {("FusedNet", "learning_rate")}
+RETUNED = {("FusedNet", "learning_rate"), ("FusedNet", "members")}
 # What the builders' **options took, which their signatures must now name.
 OPTIONS = [
     "frequency",

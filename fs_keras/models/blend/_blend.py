@@ -1,7 +1,7 @@
 """The blend."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,12 +15,11 @@ from fs_keras.models.core._catalogue import estimator, make_model
 from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.core._settings import OUTER_SETTINGS
 from fs_keras.models.fitting._cross_validation import Folds
-from fs_keras.models.fitting._families import Families, level_shares
+from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions, keeping_order
 from fs_keras.models.fitting._relative_claims import winsorised
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused._fused_net import FusedNet
-from fs_keras.models.fused._knots import K
 from fs_keras.models.linear._glm import GLM
 from fs_keras.models.pricing._borrowed import WeightedSum
 from fs_keras.models.pricing._part import Part
@@ -149,9 +148,8 @@ class Blend(CurrentAndMap):
         table = pd.DataFrame(index=pd.Index(list(members), name="member"))
         table["weight"], table["deviance"] = 1 / len(members), np.nan
         if folds.splits:
-            prior = np.full(len(members), K.get("bp", _PRIOR))
+            prior = np.full(len(members), _PRIOR)
             table["weight"] = folds.stacking_weights(np.column_stack(logs), prior)
             table["deviance"] = [folds.deviance(log).mean() for log in logs]
-        K["blog"] = table.weight.round(2).tolist()
         part = folds.complete(rows, families, Blended(predictors, table), self.balance)
         return keeping_order(part, directions(self.monotone, rows))

@@ -9,10 +9,10 @@ import numpy as np
 from fs_keras._common import Array
 from fs_keras.metrics._errors import Difference, paired_difference
 from fs_keras.models.fitting._families import Families, level_shares
-from fs_keras.models.pricing._part import Kind, Part
 from fs_keras.models.fitting._likelihoods import Likelihood
 from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.models.fitting._rows import Rows
+from fs_keras.models.pricing._part import Kind, Part
 
 _FOLDS = 4
 # Folds are added until they hold this many rows with a claim.
@@ -84,7 +84,9 @@ class Folds:
                 break
         return weights
 
-    def complete(self, rows: Rows, families: Families, predictor: Kind, is_balanced: bool) -> Part[Kind]:
+    def complete(
+        self, rows: Rows, families: Families, predictor: Kind, is_balanced: bool
+    ) -> Part[Kind]:
         """Do `families.complete`, on this sample if it is only for a level that balancing resets."""
         if not (is_balanced and rows.is_frequency and families == self.families):
             return families.complete(rows, predictor)

@@ -43,18 +43,23 @@ def winsorised(rows: Rows, power: float) -> Rows:
     """
     if rows.is_capped and not rows.is_frequency:
         return rows
-    claims, rough = (RelativeClaims.of(some, power) for some in (rows, capped(rows)))
-    expected = rough.times(rough.backfit(rough_bands(rows), 2)).expected
+    seen = rows.without_held()
+    claims, rough = (RelativeClaims.of(some, power) for some in (seen, capped(seen)))
+    if claims.actual.max() ** 2 < claims.actual.sum() / 400:  # no row comes near any cap
+        return rows
+    expected = rough.times(rough.backfit(rough_bands(seen), 2)).expected
     excess, total = claims.actual - _ORDINARY_MULTIPLE * expected, (claims.actual - expected) ** 2
-    z = np.clip(np.sqrt(np.count_nonzero(rows.target)) / 2, 10, 80)
+    z = np.clip(np.sqrt(np.count_nonzero(seen.target)) / 2, 10, 80)
     squares = total.sum() / z
-    for _ in range(30 * (excess.max() ** 2 > squares / 4)):
+    for _ in range(30):
         squares = np.minimum(total, squares).sum() / z
     is_over = excess > np.sqrt(squares)
     if not is_over.any():
         return rows
     target = rows.target.astype(float)
-    target[is_over] *= 1 - (excess[is_over] - np.sqrt(squares)) / claims.actual[is_over]
+    target[rows.training[is_over]] *= (
+        1 - (excess[is_over] - np.sqrt(squares)) / claims.actual[is_over]
+    )
     return replace(rows, target=np.ceil(target) if rows.is_frequency else target)
 
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from fs_keras._common import Array
 from fs_keras.models.fused._gradient_steps import LEVEL_HEIGHT, TREND_HEIGHT, Layers, aligned_zeros
-from fs_keras.models.fused._knots import K
 from fs_keras.models.fused._vectors import LANES
 from fs_keras.models.linear._axes import Axis
+
+_SMALL = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,7 @@ class Architecture:
         """Draw starting weights. The output is nearly the constant model's."""
         vector = aligned_zeros(self._size)
         first, *middle, last = self.arrays(vector)[::2]
-        limits = [K["init"], *(math.sqrt(6 / len(kernel)) for kernel in middle), K["v0"]]
+        limits = [_SMALL, *(math.sqrt(6 / len(kernel)) for kernel in middle), _SMALL]
         for kernel, limit, signs in zip((first, *middle, last), limits, self._signs(), strict=True):
             drawn = rng.uniform(-limit, limit, kernel.shape)
             kernel[:] = np.where(np.isnan(signs), drawn, signs * np.abs(drawn) / 4)

@@ -22,13 +22,13 @@ class Bypass:
     """The fit to a sample of the rows.
 
     Attributes:
-        signal: The fall in scaled deviance from the constant model.
+        gain: The fall in scaled deviance from the constant model.
     """
 
     folds: Folds
     fit: Smoothed
     gamma: float
-    signal: float
+    gain: float
 
     @classmethod
     def of(cls, folds: Folds, axes: list[Axis]) -> "Bypass":

@@ -8,8 +8,7 @@ from fs_keras._common import Array
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._axes import Axis, place_axes, quantile_knots
 
-K = dict(qs=.3,claims=2,init=.02,v0=.02,ew=4,grid=(.025,.08,.25),ev=(-1,1),see=200,lo=5e4,hi=1.3e6,effort=.8,steps=30,passes=300)
-_MOST_KNOTS = 96
+_MOST_KNOTS, _QUANTILES, _FEWEST_CLAIMS_AT_A_KNOT = 96, (13, 64), 2
 # A factor's rarest levels share one position, since the bypass's time grows as their cube.
 _MOST_LEVELS, _MOST_LEVELS_IN_ALL = 1000, 1500
 
@@ -17,12 +16,12 @@ _MOST_LEVELS, _MOST_LEVELS_IN_ALL = 1000, 1500
 def fused_axes(rows: Rows, signs: Mapping[int, int]) -> list[Axis]:
     """Return the network's inputs. A feature that never varies has none."""
     claims = rows.claims.sum()
-    count = int(np.clip(K['qs'] * np.sqrt(claims), 13, 64))
+    count = int(np.clip(0.3 * np.sqrt(claims), *_QUANTILES))
 
     def knots(values: Array, shares: Array) -> Array:
         """Return every common value if those cover the data, and else quantiles."""
         common = np.argsort(-shares, kind="stable")[:_MOST_KNOTS]
-        common = common[shares[common] * claims >= K["claims"]]
+        common = common[shares[common] * claims >= _FEWEST_CLAIMS_AT_A_KNOT]
         quantiles = quantile_knots(values, shares, count)
         if len(values) <= count or shares[common].sum() < 0.9:
             return quantiles

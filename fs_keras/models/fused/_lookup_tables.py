@@ -143,7 +143,9 @@ def _side_by_side(first: list[Any], later: list[Any]) -> tuple[list[Any], list[A
     """Write the mean of networks with one hidden layer as one network, without its idle units."""
     tables = [np.hstack(each) for each in zip(*(tables for tables, _ in first), strict=True)]
     kernel = np.vstack([layers[0][0] for layers in later])
-    is_used = sum(np.ptp(table, axis=0) for table in tables) * np.abs(kernel[:, 0]) > _NEGLIGIBLE_EFFECT
+    is_used = (
+        sum(np.ptp(table, axis=0) for table in tables) * np.abs(kernel[:, 0]) > _NEGLIGIBLE_EFFECT
+    )
     if not is_used.any():
         return [], []
     bias = np.concatenate([bias for _, bias in first])[is_used]

@@ -10,10 +10,11 @@ from fs_keras._common import Array, chunks
 from fs_keras._threads import in_threads, stop_if_abandoned
 from fs_keras.models.fitting import _likelihoods
 from fs_keras.models.fitting._families import Families
+from fs_keras.models.fitting._newton import Design, maximise
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.fused import _gradient_steps as steps
 from fs_keras.models.fused._architecture import Architecture
-from fs_keras.models.fused._knots import K
+from fs_keras.models.fused._bypass import Bypass
 
 _FAMILIES = {
     _likelihoods.ZeroInflatedLikelihood: steps.ZERO_INFLATED,
@@ -21,7 +22,7 @@ _FAMILIES = {
     _likelihoods.BinomialLikelihood: steps.BINOMIAL,
 }
 # A row is drawn in proportion to its claims plus this many times its expected claims.
-_EXPECTED_CLAIMS_WEIGHT = 4
+_EXPECTED_CLAIMS_WEIGHT = 8
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -41,11 +42,7 @@ class Trainer:
 
     A row is drawn as often as it has claims and exposure, and weighted back. So a cell of many
     policies is seen as often as those policies would be.
-
-    Args:
-        gamma: γ, which is held while the networks train.
-        shape: The family's logit π or log r, which is held too.
-        dispersion: How many times the likelihood's own variance the claims have.
+    The `bypass` gives γ, π or r, which are held while the networks train, and the dispersion.
     """
 
     def __init__(
@@ -54,21 +51,22 @@ class Trainer:
         rows: Rows,
         families: Families,
         schedule: Schedule,
-        gamma: float,
-        dispersion: float,
-        shape: float = 0.0,
+        bypass: Bypass,
     ) -> None:
         self.architecture, self.rows, self.schedule = architecture, rows, schedule
         self.likelihood = likelihood = families.likelihood(rows)
         self._family = _FAMILIES.get(type(likelihood), steps.TWEEDIE)
-        offset = rows.known + gamma * rows.count
-        offset += families.likelihood(rows.without_held()).level(offset[rows.training])
+        offset, training, shape = rows.known + bypass.gamma * rows.count, rows.without_held(), 0.0
+        offset += families.likelihood(training).level(offset[rows.training])
+        if likelihood.has_shape:
+            eta = training.known + bypass.log_mean(training.codes)
+            shape = maximise(families.likelihood(training), Design.of(len(eta)), eta).shape
         offset += np.logaddexp(0, shape) * (self._family == steps.ZERO_INFLATED)
         power, weight = getattr(likelihood, "power", 1), getattr(likelihood, "count", 1.0)
         self._shape = shape if likelihood.has_shape else getattr(likelihood, "trials", power)
         expected = weight * np.exp((2 - power) * offset)
-        self._variance = dispersion * expected
-        self._importance = expected * (likelihood.target / np.exp(offset) + K["ew"])
+        self._variance = bypass.fit.dispersion * expected
+        self._importance = expected * (likelihood.target / np.exp(offset) + _EXPECTED_CLAIMS_WEIGHT)
         if not schedule.subsample:
             self._importance[:] = self._importance.mean()
         others = likelihood.target, offset, weight / self._importance
@@ -105,7 +103,7 @@ class Trainer:
             rate = rate if rate_of is None else rate_of(epoch)
             rates = rate * (1 + np.cos(np.pi * elapsed)) / 2
             outputs = self._run(state, order, rates, epoch * length, strength, decay)
-            if not (np.isfinite(weights).all() and np.abs(outputs).max() < 80):
+            if not (np.isfinite(weights).all() and np.isfinite(outputs).all()):
                 raise RuntimeError(
                     f"Training diverged in epoch {epoch + 1}: the loss or a weight is not finite. "
                     f"Lower `learning_rate`, which is {rate:g}."

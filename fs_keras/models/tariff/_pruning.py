@@ -15,12 +15,13 @@ from fs_keras.models.fitting._relative_claims import RelativeClaims
 from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
 from fs_keras.models.tariff._normalisation import purified
 from fs_keras.portfolio._bands import MOST_LEVELS
-from fs_keras.models.tariff._search import T
 
 # The scaled deviance that each must gain. They allow for having been found in the same claims.
 # A table's reversals are weighed together, since one real zigzag makes the next more likely.
 _FOR_ANY_REVERSAL, _FOR_A_REVERSAL = 8.0, 2.0
 _FOR_A_PAIR, _FOR_ITS_PARAMETER = 8.0, 0.5
+# Each fades in over this much deviance. At a sharp threshold, a few claims would move many prices.
+_PAIR_RAMP, _REVERSAL_RAMP = 8.0, 10.0
 
 
 def pruned(
@@ -42,7 +43,7 @@ def pruned(
         cells, log = grids[pair].cells(rows), grids[pair].log
         loss = _loss(cells.total(claims.actual), cells.total(claims.expected), -log.ravel()) / noise
         needed = _FOR_A_PAIR + _FOR_ITS_PARAMETER * _parameters(grids[pair], rows)
-        shares[pair] = np.clip((loss - needed) / T['d'] + T['c'], 0, 1)
+        shares[pair] = np.clip((loss - needed + _PAIR_RAMP / 4) / _PAIR_RAMP, 0, 1)
         if not shares[pair]:
             claims = claims.times(-cells.spread(log.ravel()))
             before -= cells.spread(log.ravel())
@@ -95,7 +96,7 @@ def _loss(actual: Array, expected: Array, change: Array) -> float:
 def _without_reversals(
     log: Array, weights: Array, actual: Array, expected: Array, noise: float
 ) -> Array:
-    """Flatten the weakest run of rises or falls in turn, and return the stage that pays best."""
+    """Flatten the weakest run of rises or falls in turn, and average the stages that pay best."""
     stages, lost = list[tuple[float, Array]](), 0.0
     while True:
         steps = np.flatnonzero(np.abs(np.diff(log)) > 1e-12)
@@ -103,7 +104,7 @@ def _without_reversals(
         runs = np.flatnonzero(np.diff(signs, prepend=0))
         if len(runs) < 2:
             costs, logs = zip((lost, log), *stages, strict=True)
-            return np.average(logs, 0, np.maximum(min(costs) + T['r'] - np.array(costs), 0))
+            return np.average(logs, 0, np.maximum(min(costs) + _REVERSAL_RAMP - np.array(costs), 0))
         stages.append((lost + _FOR_ANY_REVERSAL + _FOR_A_REVERSAL * (len(runs) - 1), log))
         ends, options = [0, *steps[runs[1:]], len(log) - 1], []
         for k, sign in enumerate(signs[runs]):

@@ -19,10 +19,10 @@ from fs_keras.models.tariff._candidate_bands import CandidateBands
 from fs_keras.models.tariff._cell_sums import CellSums
 from fs_keras.models.tariff._marginal_totals import Columns, Grid, Sample, WorkingTables
 
-T = dict(share=.002,lo=.25,hi=4,d=8,c=.25,r=10)
 AUTO_MOST_CELLS = 600
-# "auto" may lose this share of the teacher's gain, or one unit of deviance, which no data can see.
-_SHARE_LOST, _LEAST_LOSS = 0.01, 1.0
+# "auto" may lose this share of the teacher's gain, within these units of scaled deviance. A loss L
+# has a paired standard error of about 2√L on as many new claims, so one over 4 is beyond noise.
+_SHARE_LOST, _TOLERATED = 0.002, (0.25, 4.0)
 # Nor does it buy cells that gain less deviance than this, which only trace the teacher's wiggles.
 PRICE_OF_A_CELL = 0.02
 # A table sits out the round when a constraint has undone this many splits in a row.
@@ -184,7 +184,11 @@ def _keys(candidates: CandidateBands, totals: Array, one_way: Array | None) -> l
         return [residual[:, 0] / weight]
     # Levels are lined up along the strongest pattern of their residuals across the other feature.
     scaled = residual / np.sqrt(fitted.sum(axis=0) + 1e-300)
-    pattern = np.linalg.eigh((scaled.T / weight) @ scaled)[1][:, -1]
+    whitened = scaled / np.sqrt(weight)[:, None]
+    if len(whitened) < whitened.shape[1]:  # the smaller product has the same pattern
+        pattern = np.linalg.eigh(whitened @ whitened.T)[1][:, -1] @ whitened
+    else:
+        pattern = np.linalg.eigh(whitened.T @ whitened)[1][:, -1]
     score = scaled @ pattern
     return [score / weight, (np.bincount(one_way, score) / np.bincount(one_way, weight))[one_way]]
 
@@ -204,7 +208,7 @@ def search(
     """
     working = WorkingTables(sample, starting_grids(sample.candidates))
     gain, splitter = working.deviance(), Splitter(working, floor)
-    tolerated = float(np.clip(T['share'] * gain, T['lo'] * noise, T['hi'] * noise))
+    tolerated = noise * float(np.clip(_SHARE_LOST * gain / noise, *_TOLERATED))
     working.sweep(3)
     for columns in rules.required:
         if (split := splitter.best(columns, 2**30)) is None:
@@ -218,8 +222,9 @@ def search(
     most = max(AUTO_MOST_CELLS, working.cells) if cells is None else cells
     # The curve goes a little past the choice, to show what more cells would buy.
     enough = tolerated / 2 if cells is None else 1e-4 * tolerated
+    least = PRICE_OF_A_CELL * noise / 4 if cells is None else 1e-3 * enough
 
-    stages = [_Stage.of(working), *_grow(splitter, rules, most, enough)]
+    stages = [_Stage.of(working), *_grow(splitter, rules, most, enough, least)]
     kept = [1 - stage.loss / gain if gain > 1e-9 * noise else 1.0 for stage in stages]
     curve = pd.DataFrame({"gain_kept": kept}, pd.Index([s.cells for s in stages], name="cells"))
     lowest = min(stage.loss for stage in stages)
@@ -238,7 +243,9 @@ class _Stage(NamedTuple):
         return cls(working.cells, working.deviance(), dict(working.grids))
 
 
-def _grow(splitter: Splitter, rules: PairRules, most: int, enough: float) -> Iterator[_Stage]:
+def _grow(
+    splitter: Splitter, rules: PairRules, most: int, enough: float, least: float
+) -> Iterator[_Stage]:
     """Split in rounds, each of which weighs every table anew."""
     working, start = splitter.working, -1
     candidates = [*starting_grids(working.sample.candidates), *pairs_to_weigh(splitter, rules)]
@@ -246,7 +253,7 @@ def _grow(splitter: Splitter, rules: PairRules, most: int, enough: float) -> Ite
         start = refitted = working.cells
         merits = dict.fromkeys(candidates, math.inf)
         while merits and working.cells <= _ROUND_GROWTH * start + 4:
-            _step(splitter, merits, rules, most, least=1e-3 * enough)
+            _step(splitter, merits, rules, most, least)
             if working.cells > refitted * (_REFIT_GROWTH if merits else 1):
                 working.sweep()
                 refitted = working.cells

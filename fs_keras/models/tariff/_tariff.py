@@ -54,9 +54,9 @@ class Tariff(TariffSettings):
         teacher: Any estimator, or its name on the command line. It is fitted afresh, unless it is a
             `sklearn.frozen.FrozenEstimator`. With None, the tables are a banded GLM: a number
             without `bands` gets about ten, or as many as `cells` allows, and every level a cell.
-        cells: The most cells in a part. "auto" takes the smallest tariff that keeps 99% of the
-            teacher's gain over a constant, with at most 600. It stops sooner where further cells
-            would each gain under 0.02 in deviance.
+        cells: The most cells in a part. "auto" adds cells while the deviance that is lost against
+            the teacher is beyond noise, up to 600. It stops sooner where further cells would each
+            gain under 0.02 in scaled deviance.
         bands: Fixes features' tables: a number's edges, or lists of levels that share a cell. A
             band without a policy keeps its line, and takes its neighbour's relativity.
         pairs: The most two-way tables in a part, or a list of the only pairs allowed. Without a

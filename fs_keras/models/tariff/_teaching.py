@@ -17,7 +17,7 @@ from fs_keras.models.pricing._pricing import MEASURE_OF, Pricing
 from fs_keras.models.pricing._roles import Roles
 
 # A teacher's answers have no noise, so a sample of the policies is as good as all.
-_MOST_ROWS = 150_000
+_MOST_ROWS = 110_000
 
 
 class TeacherTargets(NamedTuple):
