@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba import extending
 
-# Sums may be reordered, so that they use the processor's vectors. NaN and infinity keep their rules.
+# Sums may be reordered to use the processor's vectors. NaN and infinity keep their rules.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
@@ -14,7 +15,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
 # A function that only compiled code calls, and that allocates nothing, needs no reference counts.
-inner = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inner: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fs_keras import KerasModel, Portfolio
+from fs_keras import GBM, GLM, FusedNet, KerasModel, Portfolio
 from fs_keras.models.core._catalogue import MODELS, make_model
 
 ROOT = Path(__file__).parents[1]
@@ -24,10 +24,7 @@ SHALLOW = {
 
 def grouped(names):
     """One worker takes all of a model's tests, so that they share its compiled loops."""
-    shared = {"tariff": "fused"}  # its default teacher
-    return [
-        pytest.param(name, marks=pytest.mark.xdist_group(shared.get(name, name))) for name in names
-    ]
+    return [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
 
 
 EVERY_MODEL = grouped([*MODELS, "keras"])
@@ -54,6 +51,9 @@ def quick_model(name, **parameters):
         quick = {"epochs": 2, "penalty": 0.02, "hidden": (4,)}
     if name == "tariff":
         quick = {"teacher": "glm", "cells": 40}
+    if name == "blend":
+        members = {"gbm": GBM(n_estimators=10), "glm": GLM(splines="auto", interactions="auto")}
+        quick = {"estimators": members | {"fused": FusedNet(members=2)}}
     if name == "fused":
         quick |= {"epochs": 20, "penalty": 0.1}
     return model.set_params(**({"random_state": 0} | quick | parameters))

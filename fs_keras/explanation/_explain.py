@@ -165,10 +165,12 @@ def _values(
         if isinstance(predictor, WeightedSum):
             each = zip(predictor.predictors, predictor.weights, strict=True)
             share = len(predictor.predictors)
-            return sum(w * solve(p, lambda n=1: advance(n // share)) for p, w in each)
+            return np.sum([w * solve(p, lambda n=1: advance(n // share)) for p, w in each], axis=0)
+        solved = None
         if isinstance(predictor, Solvable) and not interactions:
-            if (solved := predictor.shapley_values(seen, reference, advance)) is not None:
-                return solved
+            solved = predictor.shapley_values(seen, reference, advance)
+        if solved is not None:
+            return solved
         function = value_function_of(predictor, example)
         return shapley_values(function, seen, reference, seed, advance, interactions)
 

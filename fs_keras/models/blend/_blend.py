@@ -43,7 +43,7 @@ class Blended(WeightedSum):
     table: pd.DataFrame
 
     @property
-    def weights(self) -> list[float]:
+    def weights(self) -> list[float]:  # type: ignore[override]
         return self.table.weight.tolist()
 
 
@@ -87,7 +87,7 @@ class Blend(CurrentAndMap):
         """
         return {name: predictor.table.copy() for name, predictor in self._predictors.items()}
 
-    def _members(self) -> dict[str, FrequencySeverityModel]:
+    def _named_members(self) -> dict[str, FrequencySeverityModel]:
         given = self.estimators
         if given is None:
             smooth = GLM(splines="auto", interactions="auto")
@@ -112,7 +112,7 @@ class Blend(CurrentAndMap):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)
-        for member in self._members().values():
+        for member in self._named_members().values():
             member._check_parameters()
             if any((self.monotone or {}).values()) and not hasattr(member, "monotone"):
                 raise ValueError(
@@ -122,17 +122,17 @@ class Blend(CurrentAndMap):
 
     def _check_target(self, target: str | None) -> None:
         super()._check_target(target)
-        for member in self._members().values():
+        for member in self._named_members().values():
             member._check_target(target)
 
     def _categorical(self, columns: list[str]) -> list[str]:
         theirs = (
-            name for model in self._members().values() for name in model._categorical(columns)
+            name for model in self._named_members().values() for name in model._categorical(columns)
         )
         return [*super()._categorical(columns), *theirs]
 
     def _fit_part(self, rows: Rows, families: Families, rng: np.random.Generator) -> Part:
-        members, some = self._members(), winsorised(rows, families.power)
+        members, some = self._named_members(), winsorised(rows, families.power)
         folds = Folds.of(some, families, rng)
         predictors, logs = [], list[Array]()
         with progress(f"Fitting the members of the {rows.part} blend", len(members)) as advance:

@@ -87,7 +87,7 @@ class Folds:
     def complete(
         self, rows: Rows, families: Families, predictor: Kind, is_balanced: bool
     ) -> Part[Kind]:
-        """Do `families.complete`, on this sample if it is only for a level that balancing resets."""
+        """Do `families.complete`, on this sample if that only sets a level to be balanced."""
         if not (is_balanced and rows.is_frequency and families == self.families):
             return families.complete(rows, predictor)
         part = families.complete(self.rows, predictor)

@@ -37,9 +37,9 @@ def capped(rows: Rows, share: float | None = None) -> Rows:
 def winsorised(rows: Rows, power: float) -> Rows:
     """Cap the few rows that could move the relativities on their own, unless the user has a cap.
 
-    A residual r is capped at the τ for which Σ min(r², τ²) = z·τ², as in the adaptive Huber
-    regression of Wang, Zheng, Zhou and Zhou (2021). z is from 10 to 80. So τ grows with the data, the bias fades, and
-    claims without a heavy tail are left alone.
+    A residual r is capped at the τ for which Σ min(r², τ²) = z·τ², with z from 10 to 80, as in the
+    adaptive Huber regression of Wang, Zheng, Zhou and Zhou (2021). So τ grows with the data, the
+    bias fades, and claims without a heavy tail are left alone.
     """
     if rows.is_capped and not rows.is_frequency:
         return rows

@@ -46,7 +46,7 @@ class Architecture:
 
     def arrays(self, vector: Array) -> list[Array]:
         """Return views of each layer's kernel and bias, as Keras holds them."""
-        found, at = [], 0
+        found, at = list[Array](), 0
         shapes = pairwise([sum(self._kernel_rows), *self.hidden, 1])
         padded = pairwise([sum(self._kernel_rows), *self._widths])
         for (inputs, outputs), shape in zip(shapes, padded, strict=True):

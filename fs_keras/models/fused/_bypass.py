@@ -56,4 +56,4 @@ class Bypass:
         """Return the log relativities of `tables`."""
         tables = zip(self.fit.terms, self.tables(positions), strict=True)
         surfaces = [Surface(term.axes, table) for term, table in tables]
-        return sum(surface.at(surface.positions(codes)) for surface in surfaces)
+        return sum((s.at(s.positions(codes)) for s in surfaces), np.zeros(len(codes)))

@@ -74,7 +74,7 @@ class FusedNet(FusedSettings):
 
     @property
     def cross_validation_(self) -> dict[str, pd.DataFrame]:
-        """For each part, each c's weights a and b, its deviance, and its error against the constant.
+        """For each part, each c's weights a and b, deviance, and error against the constant.
 
         The line of `penalty_` combines the networks of all three other values of c.
         """

@@ -28,14 +28,14 @@ def train_member(
     """
     rng, rows, schedule = np.random.default_rng(seed), trainer.rows, trainer.schedule
     arrays = trainer.architecture.arrays(weights := trainer.architecture.start(rng))
-    held = [] if rows.held is None or callback_list is None else np.flatnonzero(rows.held)
+    held = np.flatnonzero(rows.held if callback_list and rows.held is not None else [])
 
     def record(loss: float) -> dict[str, float]:
         if not len(held):
             return {"loss": loss}
         return {"loss": loss, "validation_loss": trainer.loss(held, trainer.outputs(weights, held))}
 
-    records, rate_of = [record(math.nan)], callback_list and callback_list.before_epoch
+    records, rate_of = [record(math.nan)], callback_list.before_epoch if callback_list else None
     if callback_list and template:
         callback_list.begin(_for_keras(arrays, template), schedule.epochs, schedule.learning_rate)
     for epoch, drawn in enumerate(trainer.epochs(weights, penalty, rows.training, rng, rate_of)):

@@ -11,7 +11,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+
+from fs_keras._compiled import intrinsic
 
 LANES = 32
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -68,7 +69,9 @@ def dot(_: Any, first: Any, at: Any, second: Any, start: Any, size: Any) -> Any:
     def code(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         sums = cgutils.alloca_once_value(builder, _VECTOR(None))
         with _each_vector(builder, arguments[4]) as offset:
-            a, b = (_address(context, builder, *arguments[k : k + 2], offset) for k in (0, 2))
+            a, b = (
+                _address(context, builder, arguments[k], arguments[k + 1], offset) for k in (0, 2)
+            )
             product = builder.fmul(_load(builder, a), _load(builder, b), flags=_FLAGS)
             builder.store(builder.fadd(builder.load(sums), product, flags=_FLAGS), sums)
         vector = builder.load(sums)

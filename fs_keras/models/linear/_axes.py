@@ -67,7 +67,8 @@ class Axis:
 
     def totals(self, position: Array, values: Array) -> Array:
         """Share the rows' values out among the points."""
-        return sum(np.bincount(at, w * values, self.size) for at, w in self.weights(position))
+        each = [np.bincount(at, w * values, self.size) for at, w in self.weights(position)]
+        return np.sum(each, axis=0)
 
     def labels(self, features: list[Feature]) -> dict[str, int]:
         """Name each knot or level, and give its position."""
@@ -85,8 +86,9 @@ class Axis:
         if self.kind != "levels":
             is_sound = np.all(np.diff(self.points) > 0)
         else:
-            is_sound = level_counts(features)[self.column] == len(self.points)
-            is_sound = is_sound and np.all(self.points >= 0)
+            is_sound = np.all(self.points >= 0) & (
+                level_counts(features)[self.column] == len(self.points)
+            )
         return bool(is_sound and 0 <= self.column < len(features) and self.size > 1)
 
     def graph(self, g: Graph, codes: Tensor, table: Array) -> Tensor:

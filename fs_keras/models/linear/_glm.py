@@ -42,7 +42,7 @@ class GLM(CurrentAndMap):
         monotone: Such as {"BonusMalus": 1}: count, severity and cost never fall as that number or
             ordered factor rises. With -1 they never rise.
         splines: The features whose effects are smoothed, or "auto" for all. A number gets a linear
-            spline with up to 20 knots at its quantiles, which is flat beyond the outer ones. A
+            spline with up to 30 knots at its quantiles, which is flat beyond the outer ones. A
             factor's levels are shrunk to their average, or if ordered to a smooth curve. The
             smoothness of each is estimated by restricted maximum likelihood.
         interactions: Pairs of features, such as [("age", "power")], that get a smoothed two-way
@@ -91,6 +91,10 @@ class GLM(CurrentAndMap):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)
+        if isinstance(self.splines, bool | float | Mapping):
+            raise ValueError(
+                f'`splines` must be a list of columns or "auto", but is {self.splines!r}.'
+            )
 
     def _flat_columns(self, columns: list[str]) -> list[str]:
         return columns if _is_auto(self.splines) else column_names(self.splines, columns)

@@ -6,6 +6,7 @@ the likelihood at every Newton step. For a GLM that is restricted maximum likeli
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import cast
 
 import numpy as np
 from scipy import linalg
@@ -101,7 +102,7 @@ def fit_smoothed(
                 squares, used = term.evidence(variances[k], precisions[k], *posterior)
                 pooled = (squares + _POOLING * np.exp(logs.mean()) * shares[k]) / (used + _POOLING)
                 variances[k] = np.clip(pooled, *_VARIANCES)
-        freedom, step = np.vdot(covariance, information), best - estimate.coefficients
+        freedom, step = float(np.vdot(covariance, information)), best - estimate.coefficients
         estimate = _with_shape(_improved(replace(estimate, design=design), best))
         if step @ information @ step < 0.05 * dispersion:
             break
@@ -119,7 +120,7 @@ def _extended(design: Design, terms: list[Term]) -> Design:
     """Add the terms' columns, and the constraints of those that are monotone."""
     added = sum(term.size for term in terms)
     width, given = len(design.free) + added, design.constraints
-    entries = design.matrix.entries()
+    entries = cast(SparseRows, design.matrix).entries()
     constraints = [] if given is None else [np.pad(given, [(0, 0), (0, added)])]
     for term, span in zip(terms, _spans(terms, width), strict=True):
         entries += [(span.start + column, value) for column, value in term.entries()]
@@ -169,9 +170,9 @@ def _with_shape(estimate: Estimate) -> Estimate:
 def _dispersion(estimate: Estimate, rows: Rows, parameters: float) -> float:
     """Return the ratio of the scores' variance to their curvature, with groups counted as one."""
     score, curvature, *_ = estimate.likelihood.information(estimate.eta, estimate.shape)
-    squares, curvature = score @ score, np.maximum(curvature, 1e-300)
+    squares, curvature = float(score @ score), np.maximum(curvature, 1e-300)
     if rows.group is not None:
-        squares = max(squares, np.sum(np.bincount(rows.group, score) ** 2))
+        squares = max(squares, float(np.sum(np.bincount(rows.group, score) ** 2)))
     ratio = squares / curvature.sum()
     if rows.is_frequency and rows.group is None:
         # In a large cell a residual is mostly misfit, and in a short policy Pearson's is wild.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -15,7 +16,7 @@ from fs_keras.models.linear._smoothness import Smoothed, fit_smoothed
 from fs_keras.models.linear._sparse_rows import SparseRows
 from fs_keras.models.linear._terms import Term
 
-_KNOTS = 20
+_KNOTS = 30
 # An interaction has fewer knots, and a factor's rarest levels share one line of it.
 _INTERACTION_KNOTS, _INTERACTION_LEVELS = 7, 15
 _MOST_INTERACTING_FEATURES, _MOST_INTERACTIONS, _MOST_COEFFICIENTS = 12, 12, 700
@@ -41,7 +42,7 @@ class Splines:
         self, likelihood: Likelihood, design: Design, rows: Rows, signs: Mapping[int, int]
     ) -> Smoothed:
         """Fit a design of `SparseRows` with the splines and the interactions added."""
-        fine = place_axes(rows.pattern, signs, lambda *data: quantile_knots(*data, _KNOTS))
+        fine = place_axes(rows.pattern, signs, partial(quantile_knots, most=_KNOTS))
         terms = [Term.of(axis, rows) for axis in fine if axis.column in self.columns]
         margins = [] if self.pairs is not None and not self.pairs else _margins(rows)
         for pair in self.pairs or ():
@@ -55,9 +56,7 @@ class Splines:
 
 
 def _margins(rows: Rows) -> list[Term]:
-    def knots(values: Array, shares: Array) -> Array:
-        return quantile_knots(values, shares, _INTERACTION_KNOTS, tail=0.01)
-
+    knots = partial(quantile_knots, most=_INTERACTION_KNOTS, tail=0.01)
     return [Term.of(a, rows) for a in place_axes(rows.pattern, {}, knots, _INTERACTION_LEVELS)]
 
 
@@ -73,7 +72,7 @@ def _interactions(fit: Smoothed, margins: list[Term]) -> list[Term]:
     pairs = [a.times(b) for a, b in combinations(strong, 2) if a.axes[0].column != b.axes[0].column]
     evidence = np.array([_evidence(term, score, curvature) for term in pairs])
     best = [pairs[k] for k in np.argsort(-evidence)[:_MOST_INTERACTIONS] if evidence[k] > _EVIDENCE]
-    return best[: np.sum(np.cumsum([term.size for term in best]) <= _MOST_COEFFICIENTS)]
+    return best[: np.count_nonzero(np.cumsum([term.size for term in best]) <= _MOST_COEFFICIENTS)]
 
 
 def _evidence(term: Term, score: Array, curvature: Array) -> float:

@@ -24,7 +24,8 @@ class Surface:
         return [axis.position(codes).astype(float) for axis in self.axes]
 
     def at(self, positions: list[Array]) -> Array:
-        return sum(self.table.take(at) * w for at, w in grid_weights(self.axes, positions))
+        each = (self.table.take(at) * weight for at, weight in grid_weights(self.axes, positions))
+        return sum(each, np.zeros(len(positions[0])))
 
     def graph(self, g: Graph, codes: Tensor) -> Tensor:
         lines = self.axes[0].graph(g, codes, self.table.reshape(len(self.table), -1))

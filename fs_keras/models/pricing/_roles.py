@@ -133,7 +133,7 @@ class Roles:
     def holding(
         self, controls: Mapping[Column, object], features: list[Feature], flat: list[str]
     ) -> "Roles":
-        """Add the controls. The model stays flat beyond the training range of the `flat` columns."""
+        """Add the controls. The `flat` columns' effects stay flat beyond their training range."""
         by_name, held = {feature.name: feature for feature in features}, {}
         for column, value in controls.items():
             (name,) = column_names([column], self.columns)

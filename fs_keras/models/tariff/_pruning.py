@@ -38,7 +38,7 @@ def pruned(
     """
     sample, noise = teacher.sample, claims.dispersion
     grids = purified(teacher.grids, exposures)
-    before, shares = rows.logs(grids), {}
+    before, shares = rows.logs(grids), dict[Columns, float]()
     for pair in [key for key in grids if len(key) == 2 and key not in required]:
         cells, log = grids[pair].cells(rows), grids[pair].log
         loss = _loss(cells.total(claims.actual), cells.total(claims.expected), -log.ravel()) / noise

@@ -216,7 +216,7 @@ class GBM(CurrentAndMap):
 
 
 def _depth(rows: Rows, families: Families) -> int:
-    """Return the depth whose leaves the rows, and the gain of rough one-way effects, can support."""
+    """Return the depth that the rows, and the gain of rough one-way effects, can support."""
     claims = RelativeClaims.of(capped(rows), families.power)
     fitted = claims.times(claims.backfit(rough_bands(rows), 3))
     gain = 2 * claims.actual @ np.log(fitted.expected / claims.expected) / fitted.dispersion

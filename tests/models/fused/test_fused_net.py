@@ -1,13 +1,12 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fs_keras as fsk
-from fs_keras import nn
-from fs_keras.models.fused._knots import Axis
-from fs_keras.models.fused._lookup_tables import FusedTables
-from fs_keras.nn.training._compiled import read_weights
 
 pytestmark = pytest.mark.xdist_group("steps")
 
@@ -47,13 +46,6 @@ def test_severity_without_signal_is_a_constant(steps):
     assert_allclose(model.predict_severity(X), y[:, 1].sum() / y[:, 0].sum())
 
 
-def test_the_penalty_is_the_best_on_validation(steps):
-    model = steps[2]
-    assert model.penalty_["frequency"] == model.cross_validation_["frequency"].deviance.idxmin()
-    for ax in (fsk.plots.cross_validation(model), fsk.plots.relativities(model, "level")):
-        assert ax.get_xlabel()
-
-
 def test_a_dropped_feature_changes_nothing(steps):
     X, y, _ = steps
     model = fsk.FusedNet(penalty=2.0, members=2, random_state=0).fit(X, y[:, 0])
@@ -62,19 +54,51 @@ def test_a_dropped_feature_changes_nothing(steps):
     assert not fsk.explain(model, X[:20]).values[:, 2].any()
 
 
-def test_the_tables_predict_what_the_keras_models_do():
-    rng, knots = np.random.default_rng(0), np.array([0.0, 1.0, 5.0])
-    codes = np.column_stack([rng.uniform(-1, 7, 40), rng.integers(3, size=40)])
-    axes = [Axis(0, "number", knots), Axis(1, "levels", np.arange(3))]
-    members = [nn.build_fused_net([knots, 3], hidden=(5, 4))[0] for _ in range(2)]
-    for member in members:
-        member.set_weights([rng.normal(size=w.shape) for w in member.get_weights()])
-    expected = np.mean([member([codes, np.ones((40, 1))]) for member in members], axis=0)[:, 0]
-    assert_allclose(
-        FusedTables.of(
-            axes, [np.zeros(3)] * 2, members[0].get_layer("ramps"), list(map(read_weights, members))
-        ).log_mean(codes),
-        expected,
-        rtol=1e-4,
-        atol=1e-4,
+def test_a_clear_winner_among_the_penalties_is_followed(steps):
+    table = steps[2].cross_validation_["frequency"]
+    chosen = table.loc[steps[2].penalty_["frequency"]]
+    assert chosen.deviance < table.deviance[np.inf] - 5 * chosen.standard_error
+    assert 0.9 < chosen.network_weight + chosen.linear_weight <= 1
+    for ax in (fsk.plots.cross_validation(steps[2]), fsk.plots.relativities(steps[2], "level")):
+        assert ax.get_xlabel()
+
+
+def test_policies_and_their_cells_give_the_same_prices():
+    rng, rows = np.random.default_rng(1), 200_000
+    X = pd.DataFrame({name: rng.integers(n, size=rows) for name, n in dict(a=8, b=6, c=5).items()})
+    X["c"] = X.c.astype(str)
+    truth = 0.1 * np.exp(0.2 * X.a - 0.2 * X.b + 0.6 * (X.a > 4) * (X.c == "2"))
+    policies = X.assign(count=rng.poisson(truth), exposure=1.0)
+    cells = policies.groupby(list(X), as_index=False).sum()
+    prices = [
+        fsk.FusedNet(random_state=0).fit(t[list(X)], t["count"], t.exposure).predict(X)
+        for t in (policies, cells)
+    ]
+    errors = [np.std(np.log(price / truth)) for price in prices]
+    assert max(errors) < 0.05  # a model without the interaction is out by 0.11
+    assert np.std(np.log(prices[0] / prices[1])) < 0.035
+
+
+def test_another_seed_and_a_few_rows_less_move_few_prices():
+    book = fsk.datasets.simulate_motor(100_000)
+    fewer = book.take(np.flatnonzero(np.random.default_rng(0).random(len(book)) > 0.02))
+    a, b = (
+        fsk.FusedNet(random_state=k).fit(t).predict(book.X) for k, t in enumerate((book, fewer))
     )
+    assert np.mean(np.abs(b / b.sum() / (a / a.sum()) - 1) > 0.05) < 0.05
+
+
+def test_one_huge_claim_sets_the_level_and_not_a_relativity():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"zone": rng.choice(list("abcdefgh"), 4000), "old": rng.random(4000) < 0.5})
+    amount = rng.gamma(2, 500 * (1 + X.old))
+    amount[0] = 3e6
+    severity = fsk.FusedNet(target="severity", random_state=0).fit(X, amount).predict_severity(X)
+    by_zone = pd.Series(severity).groupby(X.zone).mean()
+    assert by_zone.max() / by_zone.min() < 1.2  # the claims' own averages differ fivefold
+    assert severity[X.old].mean() / severity[~X.old].mean() == pytest.approx(2, rel=0.1)
+
+
+def test_fitting_needs_no_keras():
+    code = "import sys, fs_keras as f; f.FusedNet().fit(f.datasets.simulate_motor(900));"
+    subprocess.run([sys.executable, "-c", f"{code} assert 'keras' not in sys.modules"], check=True)
