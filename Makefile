@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk explanations perils rates leaderboard uncertainty speed scale
+BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk explanations perils rates insur_arena steadiness leaderboard uncertainty speed scale
 
 .PHONY: setup demo reproduce test coverage lint docs examples wheel minimum
 

@@ -17,11 +17,14 @@ import fs_keras as fsk
 
 study = Study("leaderboard", peers="the Python of an environment with t-boost and interpret-core")
 SEEDS = study.size(3, 1)
+SMOOTH = "GLM with splines and interactions"
 MODELS = {
     "Constant": fsk.Constant(),
     "GLM": fsk.GLM(),
+    SMOOTH: fsk.GLM(splines="auto", interactions="auto"),
     "GBM": fsk.GBM(),
     "LightGBM": LightGBM(),
+    "Blend": fsk.Blend(),
     "FusedNet": fsk.FusedNet(),
     "Tariff": fsk.Tariff(),
     "Tariff, 120 cells": fsk.Tariff(cells=120),
@@ -44,6 +47,7 @@ MONOTONE = {
     "FusedNet": fsk.FusedNet(monotone=RISING),
     "Tariff": fsk.Tariff(monotone=RISING),
 }
+LEADERS = ["Constant", "GLM", SMOOTH, "GBM", "FusedNet", "Blend", "Tariff"]
 OTHERS = ["ausprivauto", "bemtpl97", "meps2004", "10% of fremtpl2"][: study.size(4, 1)]
 QUOTED = {
     "Tab-TRM, ensemble": (23.589, "arXiv 2601.07675"),
@@ -139,13 +143,11 @@ def networks_table() -> pd.DataFrame:
 
 @study.step
 def other_portfolio(name: str) -> pd.DataFrame:
-    """Compare FusedNet and its tariff with the GLM and the GBM."""
+    """Compare the leading models."""
     book = (
         french(share=0.1) if name == "10% of fremtpl2" else getattr(fsk.datasets, f"load_{name}")()
     )
-    return fsk.compare(
-        {n: MODELS[n] for n in ("Constant", "GLM", "GBM", "FusedNet", "Tariff")}, book, seeds=SEEDS
-    ).table
+    return fsk.compare({n: MODELS[n] for n in LEADERS}, book, seeds=SEEDS).table
 
 
 def other_table() -> pd.DataFrame:
@@ -161,8 +163,7 @@ def other_table() -> pd.DataFrame:
             deviance = table.get("capped_deviance", table.deviance)
             errors = (1.96 * table.gap / (table.gap_high - table.gap)).fillna(0)
             rows[f"{name}, {score}"] = {
-                model: f"{deviance[model]:.4f} ({errors[model]:.1f})"
-                for model in ("Constant", "GLM", "GBM", "FusedNet", "Tariff")
+                model: f"{deviance[model]:.4f} ({errors[model]:.1f})" for model in LEADERS
             }
     return pd.DataFrame(rows).T
 
@@ -203,6 +204,8 @@ if __name__ == "__main__":
     if study.has_data and study.wants("fremtpl2"):
         study.table("fremtpl2", table := french_table(), "Model")
         shown = [
+            "Blend",
+            SMOOTH,
             "FusedNet",
             "Tariff",
             "Tariff, 120 cells",

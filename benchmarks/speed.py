@@ -1,6 +1,7 @@
 """Speed, as ratios from one run. Run it while the machine does nothing else."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -21,11 +22,11 @@ import fs_keras as fsk
 from fs_keras import nn
 from fs_keras._threads import in_threads
 from fs_keras.files.writing._table_writer import write_table
-from fs_keras.models.neural._network import _compile
 
 study = Study("speed", peer="the Python of an environment with insurance-frequency-severity 0.2.9")
 ROWS = study.size(300_000, 10_000)
-MODELS = ["GBM", "FusedNet", "Tariff", "GLM", "NeurFS", "CANN"]
+MODELS = ["GBM", "FusedNet", "Blend", "Tariff", "GLM", "NeurFS", "CANN"]
+SMALL_BOOKS = [("ausprivauto", 1500), ("meps2004", 2000), ("bemtpl97", 3000), ("fremtpl2", 5000)]
 ARROW_SCRIPT = """
 import fs_keras as fsk
 from pyarrow import array, csv
@@ -119,22 +120,65 @@ def arithmetic() -> pd.DataFrame:
 
 @study.step
 def frequency_fit() -> pd.DataFrame:
-    """Time first fits, with their search and their compiling, in turn. Give the medians."""
+    """Time whole fits, with their search, in turn. Give the medians."""
     train = portfolio()[0]
 
     def first_fit(model: Any) -> float:
-        _compile.cache_clear()
         return timed(
             partial(model(random_state=0).fit, train.X, train.y[["count"]], train.exposure)
         )[1]
 
     rounds = [
-        {model.__name__: first_fit(model) for model in (LightGBM, fsk.FusedNet, fsk.Tariff)}
-        for _ in range(study.size(9, 1))
+        {
+            model.__name__: first_fit(model)
+            for model in (LightGBM, fsk.FusedNet, fsk.Tariff, fsk.Blend)
+        }
+        for _ in range(study.size(3, 1))
     ]
     fit = pd.DataFrame(rounds).median()
     ratios = {f"Against {n}": (fit / fit[n]).map("{:.2f} ×".format) for n in fit.index[:2]}
     return pd.DataFrame({"Seconds": fit.round(1), **ratios})
+
+
+@study.step
+def small_books() -> pd.DataFrame:
+    """Take the CPU time of new small books, in a process that has fitted another."""
+    models, rows = (fsk.FusedNet, fsk.GBM, fsk.Blend), {}
+    for model in models:
+        model(random_state=0).fit(fsk.datasets.simulate_motor(1000))
+    for name, size in SMALL_BOOKS[: study.size(None, 1)]:
+        book = (
+            fsk.datasets.simulate_motor(size)
+            if study.quick
+            else getattr(fsk.datasets, f"load_{name}")()
+        )
+        book, times = book.take(np.random.default_rng(0).permutation(len(book))[:size]), []
+        for model in models:
+            start = time.process_time()
+            model(random_state=0).fit(book)
+            times.append(time.process_time() - start)
+        ratios = f"{times[0] / times[1]:.1f} ×", f"{times[2] / times[0]:.1f} ×"
+        rows[f"{size:,} rows of {name}"] = (*(f"{t:.2f}" for t in times), *ratios)
+    columns = ["FusedNet", "GBM", "Blend", "FusedNet / GBM", "Blend / FusedNet"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns)
+
+
+@study.step
+def new_process() -> pd.DataFrame:
+    """Time whole processes that import the package and fit 3,000 policies."""
+
+    def process(model: str, **variables: str) -> float:
+        code = f"import fs_keras as f; f.{model}().fit(f.datasets.simulate_motor(3000))"
+        run = partial(subprocess.run, [sys.executable, "-c", code], check=True, capture_output=True)
+        return round(timed(partial(run, env=os.environ | variables))[1], 1)
+
+    with tempfile.TemporaryDirectory() as empty:
+        times = {
+            "FusedNet, the first time after installing": process("FusedNet", NUMBA_CACHE_DIR=empty),
+            "FusedNet, afterwards": process("FusedNet", NUMBA_CACHE_DIR=empty),
+        }
+    times |= {"GBM": process("GBM"), "NeurFS, which starts TensorFlow": process("NeurFS")}
+    return pd.DataFrame({"Seconds": times})
 
 
 @study.step
@@ -288,6 +332,8 @@ def explanations() -> pd.DataFrame:
 if __name__ == "__main__":
     tables = {
         "fit": (frequency_fit, "Model"),
+        "small": (small_books, "CPU seconds"),
+        "start": (new_process, "Fit"),
         "everyday": (everyday, "Job"),
         "loop": (training_loop, "Loop"),
         "arithmetic": (arithmetic, "Network"),
@@ -295,7 +341,7 @@ if __name__ == "__main__":
         "explain": (explanations, "Model"),
     }
     for key, (measure, heading) in tables.items():
-        if study.wants(key):
+        if study.wants(key) and not (study.quick and key == "start"):
             study.table(key, measure(), heading)
     if not study.quick and study.wants("leaderboard"):
         for key, text in zip(("leaderboard", "command"), whole_command(), strict=True):

@@ -1,7 +1,7 @@
 """Compiling plain loops to machine code, once for each installation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numba
 from numba import extending
@@ -15,7 +15,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},
 }
 # A function that only compiled code calls, and that allocates nothing, needs no reference counts.
-inner: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})
+inner: Any = cast(Any, numba.njit)(no_cpython_wrapper=True, **_OPTIONS)
 intrinsic: Callable[..., Any] = extending.intrinsic
 
 

@@ -22,7 +22,8 @@ def book():
 
 def test_the_better_member_gets_the_weight_and_equals_share_it(book):
     weights = fsk.Blend(estimators=["gbm", "constant"], random_state=0).fit(*book).weights_
-    assert weights.frequency["gbm"] > 0.9 and weights.frequency.min() > 0
+    assert weights.frequency["gbm"] > 0.9
+    assert weights.frequency.min() > 0
     twins = fsk.Blend(estimators=[fsk.GLM(), fsk.GLM()], random_state=0).fit(*book).weights_
     assert twins.frequency.to_dict() == pytest.approx({"glm": 0.5, "glm-2": 0.5})
 

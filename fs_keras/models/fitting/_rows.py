@@ -127,8 +127,8 @@ class Rows:
 
     def pair_positions(self, setting: str, pairs: Pairs | str) -> list[tuple[int, ...]]:
         """Return the positions of the pairs of features that a setting lists."""
-        for pair in [pairs] if np.isscalar(pairs) else pairs:
-            if np.isscalar(pair) or not len(pair) == len(set(pair)) == 2:
+        for pair in [pairs] if isinstance(pairs, str | float | int) else pairs:
+            if isinstance(pair, str | float | int) or not len(pair) == len(set(pair)) == 2:
                 raise ValueError(
                     f"`{setting}` must be a list of pairs of features, but holds {pair!r}."
                 )

@@ -65,7 +65,9 @@ def test_a_clear_winner_among_the_penalties_is_followed(steps):
 
 def test_policies_and_their_cells_give_the_same_prices():
     rng, rows = np.random.default_rng(1), 200_000
-    X = pd.DataFrame({name: rng.integers(n, size=rows) for name, n in dict(a=8, b=6, c=5).items()})
+    X = pd.DataFrame(
+        {name: rng.integers(n, size=rows) for name, n in {"a": 8, "b": 6, "c": 5}.items()}
+    )
     X["c"] = X.c.astype(str)
     truth = 0.1 * np.exp(0.2 * X.a - 0.2 * X.b + 0.6 * (X.a > 4) * (X.c == "2"))
     policies = X.assign(count=rng.poisson(truth), exposure=1.0)

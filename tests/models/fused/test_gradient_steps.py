@@ -89,4 +89,5 @@ def test_a_long_step_keeps_the_constraints_of_the_keras_model():
     ):
         if variable.constraint is not None:
             assert_allclose(variable.constraint(np.array(values)), values)
-            assert (values == 0).any() and values.any()
+            assert (values == 0).any()
+            assert values.any()

@@ -106,7 +106,8 @@ def test_a_monotone_spline_never_turns(book):
     X, y, _ = book
     model = fsk.GLM(splines="auto", interactions="auto", monotone={"age": -1}).fit(X, y)
     prices = model.predict(X[:1].merge(X.age.sort_values(), "cross", suffixes=("_", ""))[list(X)])
-    assert np.all(np.diff(prices) <= 1e-12) and prices[0] > 2 * prices[-1]
+    assert np.all(np.diff(prices) <= 1e-12)
+    assert prices[0] > 2 * prices[-1]
 
 
 @pytest.mark.parametrize(
@@ -136,7 +137,8 @@ def test_interactions_are_explained_exported_and_saved(book, tmp_path):
     assert_allclose(solved, by_coalitions.sum(axis=2), atol=1e-9)
     model.save(tmp_path / "model.fsk")
     assert_allclose(fsk.load_model(tmp_path / "model.fsk").predict(rows), model.predict(rows))
-    assert fsk.verify(model, rows, formats=["keras"]).passed
+    model.export(tmp_path / "model.keras")
+    assert fsk.verify_export(tmp_path / "model.keras", model, rows).passed
 
 
 def test_sparse_rows_act_as_their_matrix():
