@@ -1,4 +1,4 @@
-"""Our models with their default settings, ranked among InsurArena's twelve published competitors."""
+"""Our models with default settings, ranked among InsurArena's twelve published competitors."""
 
 import warnings
 from pathlib import Path

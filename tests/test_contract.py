@@ -65,7 +65,9 @@ def test_clone_pickle_and_save(model, book, tmp_path):
         clone(model).predict(book.X)
     model.save(tmp_path / "model.fsk")
     for again in (pickle.loads(pickle.dumps(model)), fsk.load_model(tmp_path / "model.fsk")):
-        assert again.get_params() | {"network": None} == model.get_params() | {"network": None}
+        unlike = {"network": None, "estimators": repr(model.get_params().get("estimators"))}
+        assert again.get_params() | unlike == model.get_params() | unlike
+        assert repr(again.get_params().get("estimators")) == unlike["estimators"]
         assert_array_equal(again.predict(book.X), model.predict(book.X))
         assert_array_equal(again.predict_variance(book.X), model.predict_variance(book.X))
 

@@ -7,6 +7,9 @@ from fs_keras.cli._options import split_names
 from fs_keras.models import FrequencySeverityModel
 from fs_keras.models.core._catalogue import MODELS, make_model
 
+# These take pairs of features, written as "age:power,age:region".
+_PAIR_SETTINGS = ("interactions", "pairs", "require_pairs", "forbid_pairs")
+
 
 def make_models(names: str, settings: list[str] | None) -> dict[str, FrequencySeverityModel]:
     chosen = MODELS if names == "all" else split_names([names.lower()])
@@ -31,6 +34,8 @@ def apply_settings(models: dict[str, FrequencySeverityModel], settings: list[str
             raise ValueError(f"There is no parameter '{name}'. There are: {', '.join(known)}.")
         for model in (model for model in meant if name in model.get_params()):
             value = _value(text.strip(), current := model.get_params()[name])
+            if name in _PAIR_SETTINGS and isinstance(value, dict):
+                value = [tuple(map(str.strip, pair.split(":"))) for pair in split_names([text])]
             if isinstance(value, dict) and isinstance(current, dict):
                 value = current | value
             elif earlier.get(key, text) != text:

@@ -85,7 +85,7 @@ def tariff_curve(model: Tariff, part: str | None = None, ax: Axes | None = None)
         return legend(ax)
     ax = prepare(ax, f"Cells in the {part} tables", "Teacher's gain in deviance that is kept (%)")
     ax.plot(100 * curve.gain_kept, "o-", markersize=3, color=model_colours(["tariff"])["tariff"])
-    ax.axvline(model.n_cells_[part], color=INK, linestyle=":", label="chosen")
+    ax.axvline(model.n_cells_[part], color=INK, linestyle=":", label="cells after pruning")
     ax.set_ylim(max(ax.get_ylim()[0], 0), 101)
     return legend(ax)
 
@@ -143,6 +143,10 @@ def _one_way_table(model: Tariff, feature: str, part: str, ax: Axes | None) -> A
         indicated = table.indicated.to_numpy()
         ax.plot(table.current.to_numpy(), "_", color="#dd6b20", markersize=14, label="current")
     ax.plot(indicated, "D", color=INK, markersize=4, fillstyle="none", label="own experience")
+    # One thin band's interval must not flatten all the others.
+    highest = 1.5 * np.nanmax([*relativity, *table.get("current", ()), np.nanmedian(table.high), 1])
+    if ax.get_ylim()[1] > highest:
+        ax.set_ylim(max(ax.get_ylim()[0], 0), highest)
     label_bands(ax, numbered(text if len(text) < 28 else f"{text[:25]}..." for text in table.index))
     volume_bars(
         ax,

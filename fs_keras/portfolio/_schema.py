@@ -281,7 +281,7 @@ def _new_numbers(
             f"is far outside its training range of {feature.low:.10g} to {feature.high:.10g}, "
             f"with values such as {values[wild][0]:.10g}, in {describe_rows(wild, rows)}."
         )
-        usual = "A GLM extrapolates there, and other models stay flat."
+        usual = "A GLM's straight line extrapolates there, and splines and other models stay flat."
         found.append((fact, "They get the value at the map's edge." if is_position else usual))
     return [(f"Column '{feature.name}' {fact}", outcome) for fact, outcome in found]
 

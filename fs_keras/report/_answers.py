@@ -114,12 +114,17 @@ def _loss_ratios(result: Review) -> str:
     )
 
 
+def _share(share: float) -> str:
+    """Write a share of the policies, without rounding a few of them to none."""
+    return "under 1%" if 0 < share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
 def _dislocation(result: Review) -> Answer:
     change, cap, capped = result.prices.change, result.cap, result.caps.loc[result.cap]
     size = f"{100 * cap:.4g}%"
     reason = f"The average change, up or down, is {change.abs().mean():.0%}."
     statistics = [
-        f"With the total premium unchanged, {np.mean(change > 1e-9):.0%} of policies would pay "
+        f"With the total premium unchanged, {_share(np.mean(change > 1e-9))} of policies would pay "
         "more than they do now."
     ]
     causes = result.drivers.drop(UNEXPLAINED).query("share > 0.01")[:3]
@@ -133,15 +138,15 @@ def _dislocation(result: Review) -> Answer:
             f"Of the variance of the price changes, {told}. Among the bands of {first} that hold "
             f"at least 1% of policies, {most.name} has the highest change, at {most.change:+.0%}."
         )
-    capping = f"If no price may move by more than {size}, {capped.at_the_cap:.0%} of policies "
+    capping = f"If no price may move by more than {size}, {_share(capped.at_the_cap)} of policies "
     capping += "reach that cap."
     if not np.isnan(capped.gain_kept):
         capping += f" The capped prices keep {capped.gain_kept:.0%} of the gain in deviance."
     if capped.gain_low > 0 >= result.caps.gain_low[np.inf]:
         capping += " The capped prices beat the current ones by more than chance would explain."
     conclusion = (
-        f"Prices would rise by more than {size} for {np.mean(change > cap):.0%} of policies, and "
-        f"fall by more than {size} for {np.mean(change < -cap):.0%}."
+        f"Prices would rise by more than {size} for {_share(np.mean(change > cap))} of policies, "
+        f"and fall by more than {size} for {_share(np.mean(change < -cap))}."
     )
     return Answer(conclusion, reason, [*statistics, capping])
 
@@ -180,8 +185,11 @@ def _drift(result: Review) -> Answer:
         first = next(in_claims.itertuples())
         clearest = (
             f"The clearest drift is a {'rise' if first.now > first.before else 'fall'} in the "
-            f"{MEASURES[first.measure]} for {_segment(first)}."
+            f"{MEASURES[first.measure]} for {_segment(first)}. Actual over expected there is "
+            f"{first.now:.0%}"
         )
+        clearest += f", against {first.before:.0%} in the training data" * has_record
+        clearest += "."
     return Answer(conclusion, f"{clearest} {reason}", statistics)
 
 

@@ -49,7 +49,7 @@ def assert_same_prices(model, X):
 
 
 def test_every_model_without_trees_becomes_a_keras_model(name, model, book):
-    if name == "gbm":
+    if name in ("gbm", "blend"):
         with pytest.raises(ValueError, match="holds trees"):
             model.to_keras()
     else:

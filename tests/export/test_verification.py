@@ -94,7 +94,7 @@ def test_the_command_exits_with_3_on_a_mismatch(tariff, command_line, monkeypatc
     )
     status, output, _ = command_line(command)
     assert status == 0
-    assert re.search("gives the model's prices.*\n  SQLite: 1", output)
+    assert re.search("gives the model's prices.*\n  SQLite: Of 1", output)
     monkeypatch.setattr("fs_keras.export._sql._float", "{:.3f}".format)
     status, output, _ = command_line(command)
     assert status == 3

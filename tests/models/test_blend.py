@@ -76,7 +76,7 @@ def test_shapley_values_are_exact_and_a_tariff_learns_from_it(book):
 def test_what_a_member_cannot_do_is_refused_or_warned_of(book):
     for members, message in [
         ([], "must be a list"),
-        ("gbm", "must be a list"),
+        (3, "must be a list"),
         ([fsk.Tariff()], "A member"),
     ]:
         with pytest.raises(ValueError, match=message):

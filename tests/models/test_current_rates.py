@@ -274,7 +274,7 @@ def test_min_share_leaves_no_small_cell_behind():
 
 def test_a_trend_is_said_to_be_net_of_the_prices():
     later = replace(book("year"), period=book("year").X.year)
-    assert "and in the current prices" in " ".join(str(fsk.review(revised(), later)).split())
+    assert "net of changes in current prices" in " ".join(str(fsk.review(revised(), later)).split())
 
 
 def test_a_review_against_other_prices_says_so_and_shows_no_bounds():
@@ -420,7 +420,7 @@ def test_the_commands_go_from_a_template_or_a_column_to_a_review(command_line, t
     for current in ("rates.csv --exclude price", "price"):
         assert command_line(f"{fit} {current} --model tariff")[0] == 0
         assert fsk.load_model(tmp_path / "new.fsk").changes_.index[0][2] == "east"
-    assert "Against the current price" in command_line("review new.fsk book.csv")[1]
+    assert "than the current price does" in command_line("review new.fsk book.csv")[1]
     assert command_line("predict new.fsk book.csv --out prices.csv")[0] == 0
     expected = fsk.load_model(tmp_path / "new.fsk").predict(policies)
     assert_allclose(pd.read_csv(tmp_path / "prices.csv").expected_cost, expected)

@@ -76,9 +76,8 @@ def test_a_borrowed_glms_coefficients_give_its_prices(glms):
     ] == pytest.approx(expected)
 
 
-@pytest.mark.xdist_group("fused")
 def test_perils_share_one_compilation():
-    model = quick_model("fused", hidden=(5,), members=1)
+    model = quick_model("neurfs", hidden=(5,), members=1)
     before = _compile.cache_info().misses
     fsk.ByPeril(model).fit(BOOK.X, {n: y["count"] for n, y in BOOK.perils.items()})
     assert _compile.cache_info().misses == before + 1

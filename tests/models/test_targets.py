@@ -131,7 +131,10 @@ def test_fixed_and_large_loss_apply_to_the_target(book):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (fsk.NeurFS(target="cost"), "These can: Constant, GLM, GBM, FusedNet, Tariff, KerasModel"),
+        (
+            fsk.NeurFS(target="cost"),
+            "These can: Constant, GLM, GBM, FusedNet, Blend, Tariff, KerasModel",
+        ),
         (fsk.GLM(target="cost", dependent=True), "`dependent` needs claim counts"),
         (fsk.GLM(target="cost", tail="pareto"), "`tail` needs claim counts"),
         (fsk.GLM(target="cost", power=2), "`power` must be"),

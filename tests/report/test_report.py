@@ -13,6 +13,7 @@ import pytest
 from helpers import quick_model
 
 import fs_keras as fsk
+from fs_keras.report._answers import _share
 from fs_keras.report._leaderboard import conclusions
 
 matplotlib.use("agg")
@@ -113,3 +114,13 @@ def test_shares_of_exposure_have_no_ticks_past_one_hundred_percent():
     ax = fsk.plots.relativities(model, "x0")
     assert 50 <= ax.figure.axes[1].get_yticks().max() <= 100
     matplotlib.pyplot.close("all")
+
+
+def test_a_few_policies_are_not_rounded_to_none():
+    assert [*map(_share, (0, 0.002, 0.25, 0.998, 1))] == [
+        "0%",
+        "under 1%",
+        "25%",
+        "over 99%",
+        "100%",
+    ]

@@ -37,6 +37,7 @@ VARIANTS = {
     "map": fsk.GLM(coordinates=("driver_age", "vehicle_age")),
     "zones": fsk.Tariff(teacher=None, coordinates=("driver_age", "vehicle_age"), current="density"),
     "panel": fsk.CredibilityANN(risk="region", period="vehicle_age"),
+    "splines": fsk.GLM(splines="auto", interactions=[("power", "region")]),
     "cann-on-trees": fsk.CANN(base=fsk.GBM(n_estimators=5), trainable_base=True),
 }
 

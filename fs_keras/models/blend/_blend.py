@@ -60,6 +60,7 @@ class Blend(CurrentAndMap):
         estimators: The members: a list of estimators or of their names on the command line, or a
             dict of them by name. The default is a FusedNet, a GBM, and a GLM with splines and
             interactions. Each is fitted afresh, with the blend's families and its roles of columns.
+            Tariff, SparseTwoPart, SharedTrunk and CredibilityANN cannot be members.
         monotone: Such as {"BonusMalus": 1}: count, severity and cost never fall as that number or
             ordered factor rises. With -1 they never rise. It is passed to every member.
 
@@ -92,7 +93,8 @@ class Blend(CurrentAndMap):
         if given is None:
             smooth = GLM(splines="auto", interactions="auto")
             given = {"fused": FusedNet(), "gbm": GBM(**_TREES), "glm": smooth}
-        if isinstance(given, str) or not isinstance(given, Mapping | Sequence) or not len(given):
+        given = [given] if isinstance(given, str) else given
+        if not isinstance(given, Mapping | Sequence) or not len(given):
             raise ValueError(
                 f"`estimators` must be a list such as [FusedNet(), GBM()], but is {given!r}."
             )
@@ -137,7 +139,7 @@ class Blend(CurrentAndMap):
         predictors, logs = [], list[Array]()
         with progress(f"Fitting the members of the {rows.part} blend", len(members)) as advance:
             for member in members.values():
-                self._warn_of_inner_settings(member, "member", OUTER_SETTINGS)
+                self._warn_of_inner_settings(member, "member", [*OUTER_SETTINGS, "unknown"])
                 if any((self.monotone or {}).values()):
                     member = clone(member).set_params(monotone=self.monotone)
                 theirs = rng if member.random_state is None else generator(member.random_state)

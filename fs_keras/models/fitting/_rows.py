@@ -80,6 +80,11 @@ class Rows:
         return self.count if self.is_severity else self.exposure
 
     @property
+    def rated_weight(self) -> Array:
+        """The weight, with an exposure multiplied by the known relativities."""
+        return self.count if self.is_severity else self.exposure * np.exp(self.offset)
+
+    @property
     def known(self) -> Array:
         """What is known of the target's log mean: the offset, and for a total the log exposure."""
         return self.offset if self.is_severity else np.log(self.exposure) + self.offset
@@ -108,7 +113,7 @@ class Rows:
     def network_data(self) -> tuple[Array, Array]:
         """A network's second input and its target, which between them carry the offset."""
         if not self.is_severity:
-            return self.exposure * np.exp(self.offset), self.target
+            return self.rated_weight, self.target
         return self.count, np.where(
             self.target, self.target / np.exp(self.offset), _NIL_IN_NETWORKS
         )
@@ -130,7 +135,8 @@ class Rows:
         for pair in [pairs] if isinstance(pairs, str | float | int) else pairs:
             if isinstance(pair, str | float | int) or not len(pair) == len(set(pair)) == 2:
                 raise ValueError(
-                    f"`{setting}` must be a list of pairs of features, but holds {pair!r}."
+                    f"`{setting}` must be a list of pairs of features, such as [('age', 'power')], "
+                    f"but holds {pair!r}."
                 )
         return [tuple(sorted(map(self.position, pair))) for pair in pairs]
 

@@ -12,7 +12,7 @@ from fs_keras.models.fused._gradient_steps import LEVEL_HEIGHT, TREND_HEIGHT, La
 from fs_keras.models.fused._vectors import LANES
 from fs_keras.models.linear._axes import Axis
 
-_SMALL = 0.02
+_FIRST_LIMIT, _OUTPUT_LIMIT = 0.02, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class Architecture:
         """Draw starting weights. The output is nearly the constant model's."""
         vector = aligned_zeros(self._size)
         first, *middle, last = self.arrays(vector)[::2]
-        limits = [_SMALL, *(math.sqrt(6 / len(kernel)) for kernel in middle), _SMALL]
+        limits = [_FIRST_LIMIT, *(math.sqrt(6 / len(kernel)) for kernel in middle), _OUTPUT_LIMIT]
         for kernel, limit, signs in zip((first, *middle, last), limits, self._signs(), strict=True):
             drawn = rng.uniform(-limit, limit, kernel.shape)
             kernel[:] = np.where(np.isnan(signs), drawn, signs * np.abs(drawn) / 4)

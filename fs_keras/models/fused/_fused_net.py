@@ -35,8 +35,9 @@ class FusedNet(FusedSettings):
     Args:
         hidden: The widths of the hidden layers.
         penalty: c: a number, or a dict with one for "frequency" and "severity". With a number, a is
-            1 and b is 0. "auto" estimates c, a and b on validation folds. If the result is no
-            better there than a constant, the part is a constant.
+            1 and b is 0. Below about 0.05 the networks overfit, and above 0.4 they lose weak
+            effects. "auto" estimates c, a and b on validation folds. If the result is no better
+            there than a constant, the part is a constant.
         members: The number of networks whose log predictions are averaged, which steadies prices.
         epochs: "auto" trains for longer the more that the features explain. The learning rate falls
             along a cosine, and the penalty does the work of early stopping.

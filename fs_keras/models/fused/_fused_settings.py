@@ -61,7 +61,7 @@ class FusedSettings(NeuralModel, CurrentAndMap):
         check_number("weight_decay", self.weight_decay, "[0, inf)")
         if np.ndim(self.hidden) != 1 or not len(self.hidden):
             raise ValueError(
-                f"`hidden` must have at least one layer of units, but is {self.hidden}."
+                f"`hidden` must list at least one layer, such as (32,), but is {self.hidden}."
             )
         for width in self.hidden:
             check_number("hidden", width, "[1, inf)", whole=True)

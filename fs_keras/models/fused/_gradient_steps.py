@@ -197,7 +197,9 @@ def _update(
     """Take a step of AdamW, and for each line of the first kernel that of `GroupLasso`."""
     units, decays = layers.widths[0], layers.decays
     weights, momentum, velocity = state
-    penalty, decay, real_units = settings[0], settings[1], settings[3]
+    decay, real_units, warm_up = settings[1], settings[3], settings[4]
+    # The full penalty would empty the first layer before the later ones had begun to use it.
+    penalty = settings[0] * _single(steps / max(steps, warm_up))
     unbias_1, unbias_2 = _single(1 / (1 - 0.9**steps)), _single(1 / (1 - 0.999**steps))
     for i in range(len(weights)):
         momentum[i] += (gradient[i] - momentum[i]) * (_ONE - _BETA_1)
@@ -214,6 +216,9 @@ def _update(
         velocity[i] += (gradient[i] * gradient[i] - velocity[i]) * (_ONE - _BETA_2)
         weights[i] *= _ONE - rate * decay * decays[i]
         weights[i] -= rate * unbias_1 * momentum[i] / (math.sqrt(velocity[i] * unbias_2) + _EPSILON)
+    # The noise of early steps would push the biases down until no unit was ever active again.
+    for i in range(kernel, kernel + units * (steps <= warm_up)):
+        weights[i] = max(weights[i], _ZERO)
     low, high = layers.low, layers.high
     for i in range(len(low)):
         weights[i] = min(max(weights[i], low[i]), high[i])
@@ -241,8 +246,8 @@ def run_steps(
         order: The rows of one batch after another.
         rates: Each step's learning rate. With 0, the rows are only predicted.
         taken: The number of earlier steps.
-        settings: The penalty; the weight decay; the family's power, logit π, log r or trials; and
-            the first layer's width before it was filled up.
+        settings: The penalty; the weight decay; the family's power, logit π, log r or trials; the
+            first layer's width before it was filled up; and the number of warm-up steps.
         family: One of the four constants above.
         outputs: As long as `order`.
     """

@@ -51,6 +51,7 @@ def train_member(
 
 
 def _for_keras(arrays: list[Array], template: "Weights") -> "Weights":
-    """The layers come first, in order. π, γ and φ follow, as single numbers."""
-    layers = [*arrays[:-1], arrays[-1] + template.trainable[len(arrays) - 1]]
-    return template._replace(trainable=[*map(np.array, layers), *template.trainable[len(arrays) :]])
+    """Put the layers in a Keras model's weights, among which π, γ and φ are single numbers."""
+    level = [w for w in template.trainable if w.ndim][-1]
+    layers = map(np.array, [*arrays[:-1], arrays[-1] + level])
+    return template._replace(trainable=[next(layers) if w.ndim else w for w in template.trainable])

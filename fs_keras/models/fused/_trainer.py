@@ -23,6 +23,7 @@ _FAMILIES = {
 }
 # A row is drawn in proportion to its claims plus this many times its expected claims.
 _EXPECTED_CLAIMS_WEIGHT = 8
+_WARM_UP = 0.25
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
@@ -123,7 +124,10 @@ class Trainer:
         self, state: tuple[Array, ...], order: Array, rates: Array, taken: int, *strengths: float
     ) -> Array:
         layers, outputs = self.architecture.layers, np.empty(len(order), "float32")
-        settings = np.array([*strengths, self._shape, self.architecture.hidden[0]], "float32")
+        early = _WARM_UP * self.schedule.epochs * self.schedule.steps_per_epoch
+        settings = np.array(
+            [*strengths, self._shape, self.architecture.hidden[0], early], "float32"
+        )
         steps.run_steps(
             layers,
             state,

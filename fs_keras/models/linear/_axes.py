@@ -125,16 +125,16 @@ def place_axes(
     `knots` picks from a number's distinct values, given their shares of the rows' weight. Shares,
     and not numbers of rows, make policies and the cells that they add up to agree.
     """
-    axes, ranked = [], as_ranks(rows, signs)
+    axes, ranked, weight = [], as_ranks(rows, signs), rows.rated_weight
     for column, feature in enumerate(ranked.features):
         if isinstance(feature, Factor):
-            rank = np.argsort(np.argsort(-rows.level_totals(column, rows.weight), kind="stable"))
+            rank = np.argsort(np.argsort(-rows.level_totals(column, weight), kind="stable"))
             is_pooled = len(rank) > most_levels
             position = np.minimum(rank, most_levels) if is_pooled else np.arange(len(rank))
             axes.append(Axis(column, "levels", position))
             continue
         code, values = pd.factorize(ranked.codes[:, column], sort=True)
-        weights = np.bincount(code + 1, rows.weight)
+        weights = np.bincount(code + 1, weight)
         sign, missing = signs.get(column, 0), missing_code(rows.features[column])
         if len(values):
             points = knots(values, weights[1:] / weights[1:].sum())

@@ -11,9 +11,10 @@ from scipy import special
 
 from fs_keras._common import Array, check_number
 from fs_keras._progress import progress
+from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._current_and_map import CurrentAndMap
-from fs_keras.models.fitting._cross_validation import Folds
+from fs_keras.models.fitting._cross_validation import Folds, is_small_table
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
 from fs_keras.models.fitting._rows import Pairs, Prior, Rows
@@ -57,7 +58,7 @@ class GLM(CurrentAndMap):
     penalty: float = 0.0
     max_levels: int = MOST_UNSHRUNK_LEVELS
     monotone: Monotone = None
-    splines: Sequence[Column] | Column | None = None
+    splines: Sequence[Column] | str | None = None
     interactions: Pairs | str | None = None
 
     _fits_amounts_alone: ClassVar[bool] = True
@@ -91,7 +92,7 @@ class GLM(CurrentAndMap):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         check_monotone(self.monotone, self.dependent)
-        if isinstance(self.splines, bool | float | Mapping):
+        if isinstance(self.splines, int | float | Mapping):
             raise ValueError(
                 f'`splines` must be a list of columns or "auto", but is {self.splines!r}.'
             )
@@ -136,6 +137,14 @@ class GLM(CurrentAndMap):
         check_number("penalty", self.penalty, "[0, inf)")
         check_number("max_levels", self.max_levels, "[1, 5000]", whole=True)
         splines = self._splines(rows, signs := directions(self.monotone, rows))
+        if splines and rows.part == "cost":
+            is_small_table(rows)
+        if self.penalty and splines.columns:
+            warn(
+                "`penalty` does not apply to the features in `splines`, whose smoothing is "
+                "estimated. Take a feature out of `splines` to penalise it.",
+                SettingWarning,
+            )
         is_long = len(rows) >= (50_000 if splines else 1_000_000)  # or it takes about a second
         with progress(f"Fitting the {rows.part} GLM") if is_long else nullcontext():
             return fit_with_splines(rows, families, self.penalty, self.max_levels, signs, splines)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from fs_keras._common import Array
-from fs_keras.models.fitting._cross_validation import Folds
+from fs_keras.models.fitting._cross_validation import Folds, has_cells
 from fs_keras.models.fitting._likelihoods import Likelihood
 from fs_keras.models.fitting._monotone import in_order
 from fs_keras.models.fitting._newton import Design, Estimate, maximise
@@ -25,6 +25,8 @@ _FIRST_VARIANCE, _VARIANCES = 0.02, (1e-9, 4.0)
 # Each variance is drawn to the others' geometric mean, as if by this many degrees of freedom.
 _POOLING = 0.3
 _INTERACTION_SHARE = 0.1
+# Between large cells, differences beyond this are taken as real.
+_MOST_DISPERSION_IN_CELLS = {"frequency": 2.0, "severity": 5.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,4 +180,6 @@ def _dispersion(estimate: Estimate, rows: Rows, parameters: float) -> float:
         # In a large cell a residual is mostly misfit, and in a short policy Pearson's is wild.
         ratio = min(ratio, np.mean(score**2 / curvature))
     ratio *= len(score) / max(len(score) - parameters, len(score) / 4)
+    if has_cells(rows):
+        ratio = min(ratio, _MOST_DISPERSION_IN_CELLS[rows.part])
     return max(float(ratio), 1.0 if rows.is_frequency else 1e-6)

@@ -29,7 +29,7 @@ class Term:
     @classmethod
     def of(cls, axis: Axis, rows: Rows) -> "Term":
         position = axis.position(rows.codes).astype(float)
-        feature, totals = rows.features[axis.column], axis.totals(position, rows.weight)
+        feature, totals = rows.features[axis.column], axis.totals(position, rows.rated_weight)
         has_ranks = getattr(feature, "ordered", False) and axis.size == len(axis.points)
         is_ordered = axis.size > 2 and (axis.kind == "number" or has_ranks)
         return cls([axis], [position], [totals / totals.sum()], [is_ordered])

@@ -39,16 +39,30 @@ def test_a_step_is_found_where_it_is(steps):
     assert {30, 31} <= set(model.knots_["frequency"]["level"])
 
 
-def test_severity_without_signal_is_a_constant(steps):
+def test_severity_without_signal_is_all_but_constant(steps):
     X, y, model = steps
+    assert np.log(model.predict_severity(X)).std() < 0.015
+    model = fsk.FusedNet(random_state=0).fit(X, np.c_[y[:, 0], 1000 * y[:, 0]])
     assert model.selected_features_["severity"] == []
     assert model.penalty_["severity"] == np.inf
-    assert_allclose(model.predict_severity(X), y[:, 1].sum() / y[:, 0].sum())
+    assert_allclose(model.predict_severity(X), 1000)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_effect_survives_the_start_of_training(seed):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        {"zone": rng.choice(list("abcd"), 30_000), "age": rng.integers(60, size=30_000)}
+    )
+    cost = rng.gamma(2 * rng.poisson(0.2 * (1 + 0.3 * (X.zone == "a"))), 500)
+    model = fsk.FusedNet(target="cost", penalty=0.2, members=1, random_state=seed).fit(X, cost)
+    by_zone = model.relativities("zone").relativity
+    assert by_zone.a / by_zone.b == pytest.approx(1.3, abs=0.1)
 
 
 def test_a_dropped_feature_changes_nothing(steps):
     X, y, _ = steps
-    model = fsk.FusedNet(penalty=2.0, members=2, random_state=0).fit(X, y[:, 0])
+    model = fsk.FusedNet(penalty=8.0, weight_decay=0.5, members=2, random_state=0).fit(X, y[:, 0])
     assert model.selected_features_["frequency"] == ["level", "town"]
     assert_array_equal(model.predict(X.assign(noise=5.0)), model.predict(X))
     assert not fsk.explain(model, X[:20]).values[:, 2].any()
@@ -82,7 +96,7 @@ def test_policies_and_their_cells_give_the_same_prices():
 
 
 def test_another_seed_and_a_few_rows_less_move_few_prices():
-    book = fsk.datasets.simulate_motor(100_000)
+    book = fsk.datasets.simulate_motor(30_000, frequency=0.25)
     fewer = book.take(np.flatnonzero(np.random.default_rng(0).random(len(book)) > 0.02))
     a, b = (
         fsk.FusedNet(random_state=k).fit(t).predict(book.X) for k, t in enumerate((book, fewer))

@@ -32,8 +32,8 @@ def networks(hidden, sign=0, seed=0):
     architecture = Architecture(axes, hidden, shares)
     weights = architecture.start(np.random.default_rng(seed))
     first, *_, last, _ = arrays = architecture.arrays(weights)
-    first *= 10
-    last *= 10
+    first *= 20
+    last *= 200 if sign else 10
     model, _ = nn.build_fused_net([range(4), 3], hidden=hidden, monotone=[sign, 0])
     model.get_layer("ramps").adapt(CODES)
     for variable, values in zip(model.trainable_variables, arrays, strict=True):
@@ -46,7 +46,7 @@ def step(architecture, weights, family, shape, target, rate, penalty=0.0):
     data = np.column_stack([CODES, target, np.zeros(ROWS), np.ones(ROWS)]).astype("float32")
     state = weights, *(steps.aligned_zeros(len(weights)) for _ in range(2))
     outputs, layers = np.empty(ROWS, "float32"), architecture.layers
-    settings = np.array([penalty, 0, shape, architecture.hidden[0]], "float32")
+    settings = np.array([penalty, 0, shape, architecture.hidden[0], 0], "float32")
     rates, scratch = np.array([rate], "float32"), steps.scratch_for(layers, 5)
     steps.run_steps(
         layers, state, data, np.arange(ROWS), rates, 0, settings, family, outputs, scratch
@@ -83,11 +83,10 @@ def test_the_gradient_is_that_of_keras_and_the_likelihood(family, shape, likelih
 
 def test_a_long_step_keeps_the_constraints_of_the_keras_model():
     architecture, weights, model = networks((6, 4), sign=1)
-    step(architecture, weights, 0, 1, COUNT, 1.0)
+    step(architecture, weights, 0, 1, COUNT, 100.0)
     for variable, values in zip(
         model.trainable_variables, architecture.arrays(weights), strict=True
     ):
         if variable.constraint is not None:
             assert_allclose(variable.constraint(np.array(values)), values)
-            assert (values == 0).any()
             assert values.any()

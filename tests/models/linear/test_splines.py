@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import fs_keras as fsk
+from fs_keras.cli._set_flag import make_models
 from fs_keras.models.linear._sparse_rows import SparseRows
 
 
@@ -40,16 +41,8 @@ def test_each_addition_comes_nearer_to_the_truth(book):
     ]
     found = {(part, *(t.split("[")[0] for t in term.split(" × "))) for part, term in pairs}
     assert found == {("frequency", "age", "fast")}
-    assert (
-        np.ptp(
-            np.log(
-                whole.predict_count(
-                    book[0][:1].merge(book[0].noise, "cross", suffixes=("_", ""))[list(book[0])]
-                )
-            )
-        )
-        < 0.1
-    )
+    by_noise = book[0][:1].merge(book[0].noise, "cross", suffixes=("_", ""))[list(book[0])]
+    assert np.std(np.log(whole.predict_count(by_noise))) < 0.025  # ten bands would give 0.03
 
 
 def test_a_spline_is_flat_where_a_line_runs_on(book):
@@ -114,7 +107,7 @@ def test_a_monotone_spline_never_turns(book):
     ("settings", "message"),
     [
         ({"splines": ["agee"]}, "Did you mean 'age'"),
-        ({"splines": 2.5}, "`splines` must be"),
+        ({"splines": 2}, "`splines` must be"),
         ({"splines": True}, "`splines` must be"),
         ({"interactions": ["age", "fast"]}, "list of pairs"),
         ({"interactions": "all"}, "list of pairs"),
@@ -138,7 +131,17 @@ def test_interactions_are_explained_exported_and_saved(book, tmp_path):
     model.save(tmp_path / "model.fsk")
     assert_allclose(fsk.load_model(tmp_path / "model.fsk").predict(rows), model.predict(rows))
     model.export(tmp_path / "model.keras")
-    assert fsk.verify_export(tmp_path / "model.keras", model, rows).passed
+    assert fsk.verify_export(tmp_path / "model.keras", model, rows).largest_difference < 1e-4
+
+
+def test_a_penalty_is_said_not_to_apply(book):
+    with pytest.warns(fsk.SettingWarning, match="`penalty` does not apply"):
+        fsk.GLM(splines="auto", penalty=10).fit(book[0][:2000], book[1][:2000])
+
+
+def test_interactions_can_be_named_on_the_command_line():
+    model = make_models("glm", ["interactions=age:fast, age:town"])["glm"]
+    assert model.interactions == [("age", "fast"), ("age", "town")]
 
 
 def test_sparse_rows_act_as_their_matrix():

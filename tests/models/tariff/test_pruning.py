@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
@@ -56,3 +57,17 @@ def test_a_pair_cannot_earn_its_place_by_grouping_many_levels():
 
     model = fsk.Tariff(teacher=FrozenEstimator(Overfitted().fit(X, None)), cells=12).fit(X, count)
     assert "town × young" not in model.tables_["frequency"]
+
+
+def test_an_interaction_fades_in_as_the_evidence_grows():
+    X = pd.DataFrame(
+        [(a, f) for a in (30, 60) for f in ("diesel", "petrol")], columns=["age", "fuel"]
+    )
+    X, found = X.loc[X.index.repeat(2000)].reset_index(drop=True), []
+    teacher = FrozenEstimator(Teacher().fit(X, None))
+    for pair in np.linspace(0.2, 0.4, 11):
+        count = np.diff(np.cumsum(np.append(0, rate(X, 0, pair))).round())
+        log = np.log(fsk.Tariff(teacher=teacher).fit(X, count).predict(X[::2000]))
+        found.append(log @ [1, -1, -1, 1] / 2)
+    assert_allclose([found[0], found[-1]], [0, 0.4], atol=1e-3)
+    assert np.diff(found).max() < 0.2

@@ -41,9 +41,9 @@ def test_auto_keeps_the_teachers_gain_on_new_policies(tariff):
         fsk.metrics.poisson_deviance(truth, rates * truth.sum() / rates.sum())
         for rates in (tariff.predict_count(X, 1), np.ones(len(X)))
     )
-    assert 0.005 < lost / gain < 0.02
+    assert lost / gain < 0.005
     curve = tariff.curve_["frequency"].gain_kept
-    assert curve.index[curve >= 0.99][0] == tariff.n_cells_["frequency"]
+    assert curve.index[curve >= 0.99][0] < tariff.n_cells_["frequency"] < curve.index[-1]
     assert fsk.plots.tariff_curve(tariff).lines[0].get_ydata()[-1] == 100 * curve.iloc[-1]
 
 
@@ -136,6 +136,15 @@ def test_a_gap_with_enough_exposure_gets_its_own_cell():
     assert_allclose(
         tariff.predict(pd.DataFrame({"age": [np.nan, 20, 59]})), [0.9, 0.3, 0.3], rtol=0.15
     )
+
+
+def test_auto_goes_on_where_one_factor_dominates():
+    X = pd.DataFrame([(a, b) for a in "abcdef" for b in "uvwxyz"], columns=["large", "small"])
+    rate = np.exp(np.repeat(np.arange(6), 6) + 0.03 * np.tile(np.arange(6), 6))
+    count = np.random.default_rng(0).poisson(1000 * rate)
+    tariff = fsk.Tariff(teacher="glm").fit(X, count, np.full(36, 1000))
+    assert_allclose(tariff.predict(X, 1), rate, rtol=0.04)
+    assert len(tariff.tables_["frequency"]["small"]) > 6  # it holds 0.3% of the gain
 
 
 def test_auto_does_not_trace_wiggles_that_the_claims_could_not_show():
