@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -25,11 +26,16 @@ def in_threads(function: Callable[..., Result], *arguments: Iterable[Any]) -> li
     )
     try:
         # The cores are taken, so threads of the matrix library would only get in the way.
-        with _libraries().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             return list(pool.map(lambda job: function(*job), jobs))
     finally:
         abandoned.set()
         pool.shutdown(cancel_futures=True)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep the matrix library to one thread. On small matrices, more would only spin."""
+    return _libraries().limit(limits=1, user_api="blas")
 
 
 @cache

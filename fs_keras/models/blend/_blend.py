@@ -31,7 +31,7 @@ Members = Mapping[str, FrequencySeverityModel | str] | Sequence[Any]
 _PRIOR = 1.0
 # The other members find the smooth effects, so the trees can be finer and stop sooner.
 _TREES: dict[str, Any] = {"max_depth": "auto", "min_child_weight": 10, "colsample": 0.6}
-_TREES |= {"learning_rate": 0.1, "patience": 20}
+_TREES |= {"learning_rate": 0.12, "patience": 20}
 
 
 @record

@@ -11,6 +11,7 @@ import pandas as pd
 
 from fs_keras._common import Array, check_number, draw_seed
 from fs_keras._progress import progress
+from fs_keras._threads import one_blas_thread
 from fs_keras.models.core._current_and_map import CurrentAndMap
 from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families
@@ -33,7 +34,7 @@ from fs_keras.models.neural._neural import (
 from fs_keras.models.pricing._part import Predictor
 
 # A network sees this many rows for each unit of deviance that the bypass gains, within limits.
-_ROWS_PER_GAIN, _ROWS_TO_SEE, _MOST_PASSES = 200, (50_000, 1_000_000), 300
+_ROWS_PER_GAIN, _ROWS_TO_SEE, _MOST_PASSES = 200, (40_000, 1_200_000), 300
 _EPOCHS, _STEPS, _BATCH_SIZES = 8, 1000, (128, 1024)
 # A penalty is given in order to prune, and weights take longer to reach exactly zero.
 _SEARCH_EFFORT, _GIVEN_PENALTY_EFFORT = 0.8, 2.0
@@ -81,7 +82,8 @@ class FusedSettings(NeuralModel, CurrentAndMap):
         axes = fused_axes(rows.pattern.without_held(), signs)
         if not axes or rows.is_settled:
             return FusedTables(), np.zeros(folds.size)
-        bypass = Bypass.of(folds, axes)
+        with one_blas_thread():
+            bypass = Bypass.of(folds, axes)
         shares = [term.shares[0] for term in bypass.fit.terms]
         architecture = Architecture(axes, tuple(self.hidden), shares)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from fs_keras._common import Array
+from fs_keras._threads import one_blas_thread
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import in_order, keeping_order
 from fs_keras.models.fitting._newton import maximise
@@ -63,7 +64,8 @@ def fit_with_splines(
 
     if splines:
         design = replace(design, matrix=SparseRows.of(layout.entries, len(design.free)))
-        fit = replace(splines, columns=smoothed).fit(likelihood, design, rows, signs)
+        with one_blas_thread():
+            fit = replace(splines, columns=smoothed).fit(likelihood, design, rows, signs)
     estimate = fit.estimate if fit else maximise(likelihood, design, rows.known)
     estimate, credible = fit_credibility(estimate, rows, large_factors)
     level_effects = {j: effect[:, [0, 1, 1]] for j, effect in credible.items()}

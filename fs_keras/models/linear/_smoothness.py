@@ -106,7 +106,7 @@ def fit_smoothed(
                 variances[k] = np.clip(pooled, *_VARIANCES)
         freedom, step = float(np.vdot(covariance, information)), best - estimate.coefficients
         estimate = _with_shape(_improved(replace(estimate, design=design), best))
-        if step @ information @ step < 0.05 * dispersion:
+        if step @ information @ step < 0.2 * dispersion:
             break
     if design.constraints is not None:  # the search must start where they hold
         estimate = maximise(likelihood, design, rows.known)
