@@ -36,6 +36,16 @@ def test_a_member_that_memorises_gains_nothing_by_it(book):
     assert fsk.Blend(estimators=members, random_state=0).fit(*book).weights_.frequency.memory < 0.2
 
 
+def test_a_large_factor_is_validated_on_rows_that_it_has_not_seen():
+    rng = np.random.default_rng(0)
+    town = rng.integers(300, size=6000)
+    X, count = pd.DataFrame({"town": town.astype(str)}), rng.poisson(rng.gamma(5, 0.1, 300)[town])
+    members = {"quick": fsk.GLM(splines="auto"), "refitted": fsk.GLM(), "flat": "constant"}
+    model = fsk.Blend(estimators=members, random_state=0).fit(X, count)
+    quick, refitted, flat = model.cross_validation_["frequency"].deviance
+    assert abs(quick - refitted) < (flat - refitted) / 100
+
+
 def test_the_price_is_the_weighted_geometric_mean(book):
     members = [("line", fsk.GLM()), ("curve", fsk.GLM(splines=["a"], interactions=[("a", "b")]))]
     model = fsk.Blend(estimators=members, random_state=0).fit(*book)

@@ -49,6 +49,9 @@ if __name__ == "__main__":
     X = X.assign(power=X.power.mask(X.index % 9 == 0))
     expected = {}
     for name, model in ({name: make() for name, make in MODELS.items()} | VARIANTS).items():
+        if name == "blend":
+            members = [fsk.FusedNet(hidden=(3,), members=2), fsk.GBM(n_estimators=5), "glm"]
+            model.set_params(estimators=members)
         if name == "tariff":
             model.set_params(teacher="gbm", cells=40, require_pairs=[("power", "region")])
         model.set_params(

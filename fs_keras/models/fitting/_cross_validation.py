@@ -55,7 +55,7 @@ class Folds:
 
     def joined(self, logs: list[Array]) -> Array:
         """Join each fold's log predictions, without its level, which reflects the other folds."""
-        weights = (self.rows.weight[held] for _, held in self.splits)
+        weights = (self.rows.rated_weight[held] for _, held in self.splits)
         centred = [log - np.average(log, weights=w) for log, w in zip(logs, weights, strict=True)]
         return np.concatenate([[], *centred])
 

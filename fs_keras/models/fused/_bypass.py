@@ -48,7 +48,7 @@ class Bypass:
         coefficients = self.fit.estimate.coefficients
         if positions is not None:
             likelihood = self.folds.families.likelihood(self.folds.rows.take(positions))
-            coefficients = self.fit.refitted(likelihood, positions)
+            coefficients = self.fit.refitted(likelihood, positions).coefficients
         tables = zip(self.fit.tables(coefficients), self.fit.terms, strict=True)
         return [table - term.shares[0] @ table for table, term in tables]
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from fs_keras._common import Array
 from fs_keras._threads import one_blas_thread
+from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import in_order, keeping_order
 from fs_keras.models.fitting._newton import maximise
@@ -49,8 +50,8 @@ def fit_with_splines(
     signs: Mapping[int, int],
     splines: Splines,
 ) -> tuple[Part[Linear], Smoothed | None]:
-    """Return the GLM, and its smoothed fit if it has one that holds all of its effects."""
-    large_factors = [j for j, n in enumerate(rows.levels) if n > max_levels and j not in signs]
+    """Return the GLM, and its smoothed fit if it has one."""
+    large_factors = credibility_factors(rows, max_levels, signs)
     splines, fit = Splines() if rows.is_settled else splines, None
     smoothed = [j for j in splines.columns if j not in large_factors]
     factors = [j for j, n in enumerate(rows.levels) if n and j not in (*large_factors, *smoothed)]
@@ -99,7 +100,24 @@ def fit_with_splines(
         linear = _with_surfaces(linear, surfaces, rows.features)
     gamma_error = (float(errors[len(columns)]) or np.inf) if families.has_gamma(rows) else None
     part = keeping_order(families.complete(rows, linear), signs)
-    return replace(part, gamma_standard_error=gamma_error), None if large_factors else fit
+    return replace(part, gamma_standard_error=gamma_error), fit
+
+
+def credibility_factors(rows: Rows, max_levels: int, signs: Mapping[int, int]) -> list[int]:
+    """Return the positions of the factors that get credibility estimates."""
+    return [j for j, n in enumerate(rows.levels) if n > max_levels and j not in signs]
+
+
+def validation_logs(fit: Smoothed, folds: Folds, factors: list[int]) -> list[Array]:
+    """Return each fold's log relativities from a fit to the others, with the same smoothness."""
+    logs = []
+    for seen, held in folds.splits:
+        rows, codes = folds.rows.take(seen), folds.rows.codes[held]
+        estimate = fit.refitted(folds.families.likelihood(rows), seen)
+        estimate, effects = fit_credibility(estimate, rows, factors)
+        log = fit.estimate.design.matrix.take(held) @ estimate.coefficients
+        logs.append(sum((effects[j][codes[:, j].astype(np.intp), 0] for j in factors), log))
+    return logs
 
 
 def _predictor(

@@ -18,7 +18,12 @@ from fs_keras.models.fitting._cross_validation import Folds, is_small_table
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
 from fs_keras.models.fitting._rows import Pairs, Prior, Rows
-from fs_keras.models.linear._fit import MOST_UNSHRUNK_LEVELS, fit_with_splines
+from fs_keras.models.linear._fit import (
+    MOST_UNSHRUNK_LEVELS,
+    credibility_factors,
+    fit_with_splines,
+    validation_logs,
+)
 from fs_keras.models.linear._smoothness import Smoothed
 from fs_keras.models.linear._splines import Splines
 from fs_keras.models.pricing._part import Part, Predictor
@@ -130,7 +135,8 @@ class GLM(CurrentAndMap):
         if (self.splines or self.interactions) and rows.held is None:
             part, fit = self._fit(folds.rows, folds.families)
             if fit is not None:
-                return part.predictor, folds.joined([fit.validate(folds, *s) for s in folds.splits])
+                large = credibility_factors(rows, self.max_levels, directions(self.monotone, rows))
+                return part.predictor, folds.joined(validation_logs(fit, folds, large))
         return super()._cross_fit(rows, families, folds, rng)
 
     def _fit(self, rows: Rows, families: Families) -> tuple[Part, Smoothed | None]:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from fs_keras._common import Array
-from fs_keras.models.fitting._cross_validation import Folds, has_cells
+from fs_keras.models.fitting._cross_validation import has_cells
 from fs_keras.models.fitting._likelihoods import Likelihood
 from fs_keras.models.fitting._monotone import in_order
 from fs_keras.models.fitting._newton import Design, Estimate, maximise
@@ -50,23 +50,18 @@ class Smoothed:
         signs = (term.axes[0].sign for term in self.terms)
         return [in_order(t, sign) if sign else t for t, sign in zip(tables, signs, strict=True)]
 
-    def validate(self, folds: Folds, seen: Array, held: Array) -> Array:
-        """Return the `held` rows' log relativities from a fit to those `seen`, with this prior."""
-        coefficients = self.refitted(folds.families.likelihood(folds.rows.take(seen)), seen)
-        return self.estimate.design.matrix.take(held) @ coefficients
-
-    def refitted(self, likelihood: Likelihood, rows: Array) -> Array:
-        """Return the coefficients for some of the rows, given their likelihood, with this prior."""
+    def refitted(self, likelihood: Likelihood, rows: Array) -> Estimate:
+        """Return the fit to some of the rows, given their likelihood, with this prior."""
         whole = self.estimate
         design = replace(whole.design, matrix=whole.design.matrix.take(rows))
         estimate = Estimate(likelihood, design, whole.offset[rows], whole.parameters)
         if design.constraints is not None:
-            return maximise(likelihood, design, estimate.offset, whole.parameters).coefficients
+            return maximise(likelihood, design, estimate.offset, whole.parameters)
         for _ in range(2):  # the start is so near that two steps leave nothing of the other rows
             information, pull = _quadratic(estimate)
             best = _free_inverse(information, design) @ pull
             estimate = _improved(estimate, best)
-        return estimate.coefficients
+        return estimate
 
 
 def fit_smoothed(
