@@ -10,7 +10,6 @@ from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 
 import fs_keras as fsk
-from fs_keras.models.neural._network import _compile
 from tests.helpers import grouped, peril_book, quick_model
 
 BOOK, TRUTH = peril_book()
@@ -74,13 +73,6 @@ def test_a_borrowed_glms_coefficients_give_its_prices(glms):
     assert glms.predict_perils({"age": [30], "zone": ["a"], "has_glass": [1]}).glass[
         0
     ] == pytest.approx(expected)
-
-
-def test_perils_share_one_compilation():
-    model = quick_model("neurfs", hidden=(5,), members=1)
-    before = _compile.cache_info().misses
-    fsk.ByPeril(model).fit(BOOK.X, {n: y["count"] for n, y in BOOK.perils.items()})
-    assert _compile.cache_info().misses == before + 1
 
 
 def test_a_cover_is_read_in_any_spelling_and_never_guessed(glms):

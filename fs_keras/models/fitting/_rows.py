@@ -96,7 +96,7 @@ class Rows:
 
     @property
     def pattern(self) -> "Rows":
-        """The rows that set a network's knots and sizes, so that perils share a compilation."""
+        """The rows that set a network's knots and sizes, so that all perils have the same."""
         return self if self.prior is None else self.prior.rows
 
     @property

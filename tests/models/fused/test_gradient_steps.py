@@ -83,10 +83,11 @@ def test_the_gradient_is_that_of_keras_and_the_likelihood(family, shape, likelih
 
 def test_a_long_step_keeps_the_constraints_of_the_keras_model():
     architecture, weights, model = networks((6, 4), sign=1)
+    used = np.count_nonzero(weights)
     step(architecture, weights, 0, 1, COUNT, 100.0)
+    assert 0 < np.count_nonzero(weights) < used  # some met their bounds
     for variable, values in zip(
         model.trainable_variables, architecture.arrays(weights), strict=True
     ):
         if variable.constraint is not None:
             assert_allclose(variable.constraint(np.array(values)), values)
-            assert values.any()

@@ -65,9 +65,9 @@ def test_an_interaction_fades_in_as_the_evidence_grows():
     )
     X, found = X.loc[X.index.repeat(2000)].reset_index(drop=True), []
     teacher = FrozenEstimator(Teacher().fit(X, None))
-    for pair in np.linspace(0.2, 0.4, 11):
+    for pair in np.linspace(0.21, 0.29, 17):
         count = np.diff(np.cumsum(np.append(0, rate(X, 0, pair))).round())
         log = np.log(fsk.Tariff(teacher=teacher).fit(X, count).predict(X[::2000]))
         found.append(log @ [1, -1, -1, 1] / 2)
     assert_allclose([found[0], found[-1]], [0, 0.4], atol=1e-3)
-    assert np.diff(found).max() < 0.2
+    assert np.diff(found).max() < 0.15
