@@ -14,9 +14,10 @@ from fs_keras._progress import progress
 from fs_keras._warnings import SettingWarning, warn
 from fs_keras.models.core._catalogue import estimator
 from fs_keras.models.core._current_and_map import CurrentAndMap
-from fs_keras.models.fitting._cross_validation import Folds, is_small_table
+from fs_keras.models.fitting._cross_validation import Folds
 from fs_keras.models.fitting._families import Families
 from fs_keras.models.fitting._monotone import Monotone, check_monotone, directions
+from fs_keras.models.fitting._resampling import is_small_table
 from fs_keras.models.fitting._rows import Pairs, Prior, Rows
 from fs_keras.models.linear._fit import (
     MOST_UNSHRUNK_LEVELS,

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg
 
 from fs_keras._common import Array
-from fs_keras.models.fitting._cross_validation import has_cells
 from fs_keras.models.fitting._likelihoods import Likelihood
 from fs_keras.models.fitting._monotone import in_order
 from fs_keras.models.fitting._newton import Design, Estimate, maximise
+from fs_keras.models.fitting._resampling import has_cells
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.linear._sparse_rows import SparseRows
 from fs_keras.models.linear._terms import Term, inverse
