@@ -100,6 +100,7 @@ def against_teacher(name: str) -> dict[str, str]:
 
 if __name__ == "__main__" and study.has_data:
     warnings.simplefilter("ignore", fsk.PricingWarning)
+    warnings.filterwarnings("ignore", "Bins whose width")
     if REPEAT:  # nobody has published these splits, so there are no ranks and no docs to rewrite
         found = scores([*MODELS, "Banded GLM"])
         print((100 * (found.div(found.pop("Banded GLM"), axis=0) - 1)).round(2).to_string())
