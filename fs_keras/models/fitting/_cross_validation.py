@@ -15,7 +15,7 @@ from fs_keras.models.fitting._resampling import dealt_out, is_small_table, thinn
 from fs_keras.models.fitting._rows import Rows
 from fs_keras.models.pricing._part import Kind, Part
 
-_FOLDS = 4
+_FOLDS, _FEWEST_FOLDS = 4, 2
 # Folds are added until they hold this many rows with a claim.
 _VALIDATION_CLAIMS = {"frequency": 5000, "severity": 20_000, "cost": 20_000}
 
@@ -36,7 +36,8 @@ class Folds:
         is_dealt = is_small_table(rows) and not families.has_gamma(rows)
         rows = dealt_out(rows, rng) if is_dealt else thinned(rows, rng)
         needed = math.ceil(_FOLDS * _VALIDATION_CLAIMS[rows.part] / np.count_nonzero(rows.count))
-        return cls(rows, replace(families, frequency="poisson"), rows.folds(_FOLDS, rng)[:needed])
+        splits = rows.folds(_FOLDS, rng)[: max(needed, _FEWEST_FOLDS)]
+        return cls(rows, replace(families, frequency="poisson"), splits)
 
     @property
     def size(self) -> int:
