@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS := neurfs sparse_two_part loss_cost credibility shared_trunk explanations perils rates insur_arena steadiness leaderboard uncertainty speed scale
 
-.PHONY: setup demo reproduce test coverage lint docs examples wheel minimum
+.PHONY: setup demo reproduce test test-long coverage lint docs examples wheel minimum
 
 setup: .venv/installed
 
@@ -15,7 +15,11 @@ reproduce: .venv/installed
 	$(BIN)/python benchmarks/$(PAPER).py
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadgroup
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not long"
+
+# The slowest tests, most of which start other processes or programs.
+test-long: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadgroup -m long
 
 coverage: .venv/installed-dev
 	$(BIN)/coverage run -m pytest -n 2 --dist loadgroup

@@ -48,7 +48,7 @@ def _close_the_examples_figures(request):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "long: starts early, so that no worker ends on it alone")
+    config.addinivalue_line("markers", "long: slow, and so left to `make test-long`")
 
 
 def pytest_collection_modifyitems(items):

@@ -30,6 +30,7 @@ def scores(result):
     return result.table.drop(columns="fit_seconds").sort_index()
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_local_results(client, book):
     models = {name: shallow_model(name) for name in ("glm", "gbm", "neurfs")}
     models["neurfs"].set_params(validation_fraction=0)  # two functions fewer to compile in a worker
@@ -67,6 +68,7 @@ def test_a_dask_frame_is_priced_lazily_by_partition(client, book):
     assert_allclose(model.predict_count(frame, 0.5).compute(), model.predict_count(book.X, 0.5))
 
 
+@pytest.mark.long
 def test_the_command_line_takes_a_scheduler(client, tmp_path):
     options = f"--models glm --no-report --out {tmp_path} --scheduler {client.scheduler.address}"
     with distributed.get_task_stream(client) as stream:

@@ -24,6 +24,7 @@ def test_fit_explain_save_and_load(model, book, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_command_line_on_a_file_with_gaps(tmp_path, command_line):
     shutil.copytree(ROOT / "data", tmp_path, dirs_exist_ok=True)
     table = pd.read_csv(tmp_path / "policies.csv")

@@ -124,6 +124,7 @@ def test_the_long_table_survives_a_spreadsheet_and_names_a_bad_line(tariff, poli
         fsk.read_tariff(path)
 
 
+@pytest.mark.long
 def test_the_calculator_recalculates_to_the_prices(tariff, policies, tmp_path, resaved):
     tariff.export(tmp_path / "t.xlsx")
     check = fsk.verify_export(tmp_path / "t.xlsx", tariff, policies)

@@ -282,6 +282,7 @@ def test_arrow_reads_what_the_careful_reader_does(tmp_path_factory, rows):
 
 
 @pytest.mark.skipif("FS_KERAS_DATA" not in os.environ, reason="needs the public data")
+@pytest.mark.long
 def test_two_published_pairs_of_files():
     folder = Path(os.environ["FS_KERAS_DATA"])
     book = fsk.read_portfolio(

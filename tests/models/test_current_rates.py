@@ -379,6 +379,7 @@ def two_perils():
     return first.X.assign(glass=glass), perils, first.exposure
 
 
+@pytest.mark.long
 def test_each_peril_starts_from_its_own_price_and_the_total_is_bounded(tmp_path):
     (X, perils, years), current = two_perils(), {"main": "price", "glass": "glass"}
     model = fsk.ByPeril(fsk.Tariff(current=current), covered={"glass": "glass"}, random_state=0)
@@ -407,6 +408,7 @@ def test_a_covers_flag_is_never_taken_for_a_price():
         fsk.ByPeril(fsk.GLM(current={"main": "price", "glass": "glass"})).fit(flags)
 
 
+@pytest.mark.long
 def test_the_commands_go_from_a_template_or_a_column_to_a_review(command_line, tmp_path):
     policies = book("east").take(slice(15_000))
     frame = policies.X.join(policies.y).assign(years=policies.exposure)

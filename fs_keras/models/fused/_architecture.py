@@ -12,7 +12,7 @@ from fs_keras.models.fused._gradient_steps import LEVEL_HEIGHT, TREND_HEIGHT, La
 from fs_keras.models.fused._vectors import LANES
 from fs_keras.models.linear._axes import Axis
 
-_FIRST_LIMIT, _OUTPUT_LIMIT = 0.02, 0.1
+_FIRST_LIMIT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Architecture:
     axes: list[Axis]
     hidden: tuple[int, ...]
     shares: list[Array]
+    output_limit: float = 0.1
 
     @cached_property
     def layers(self) -> Layers:
@@ -60,7 +61,11 @@ class Architecture:
         """Draw starting weights. The output is nearly the constant model's."""
         vector = aligned_zeros(self._size)
         first, *middle, last = self.arrays(vector)[::2]
-        limits = [_FIRST_LIMIT, *(math.sqrt(6 / len(kernel)) for kernel in middle), _OUTPUT_LIMIT]
+        limits = [
+            _FIRST_LIMIT,
+            *(math.sqrt(6 / len(kernel)) for kernel in middle),
+            self.output_limit,
+        ]
         for kernel, limit, signs in zip((first, *middle, last), limits, self._signs(), strict=True):
             drawn = rng.uniform(-limit, limit, kernel.shape)
             kernel[:] = np.where(np.isnan(signs), drawn, signs * np.abs(drawn) / 4)

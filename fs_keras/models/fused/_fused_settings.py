@@ -86,6 +86,8 @@ class FusedSettings(NeuralModel, CurrentAndMap):
             bypass = Bypass.of(folds, axes)
         shares = [term.shares[0] for term in bypass.fit.terms]
         architecture = Architecture(axes, tuple(self.hidden), shares)
+        if penalty is not None:  # it could empty a network with small outputs, and b is 0
+            architecture = replace(architecture, output_limit=0.3)
 
         def trainer(some: Rows, kinds: Families, effort: float) -> Trainer:
             return Trainer(architecture, some, kinds, self._pace(some, bypass.gain, effort), bypass)

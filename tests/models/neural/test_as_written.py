@@ -129,6 +129,7 @@ def test_early_stopping_is_the_users_and_starts_afresh_for_each_network():
 
 
 @pytest.mark.parametrize("kind", ["neurfs", "credibility_transformer"])
+@pytest.mark.long
 def test_a_warm_start_carries_each_level_over(kind, tmp_path):
     def year(zones, towns):
         rng = np.random.default_rng(0)
@@ -155,6 +156,7 @@ def test_a_warm_start_carries_each_level_over(kind, tmp_path):
 @pytest.mark.parametrize(
     "name", ["local_glm_net", "credibility_transformer", "pairwise_interaction_net"]
 )
+@pytest.mark.long
 def test_a_published_network_is_saved_explained_and_exported(name, book, tmp_path):
     frame = book.X[["power", "fuel", "driver_age"]].assign(
         power=book.X.power.mask(book.X.index % 9 == 0)
