@@ -114,4 +114,4 @@ def peril_book(seed=0, rows=4000, **extra):
         count = rng.poisson(rates[name] * years)
         perils[name] = np.c_[count, rng.gamma(2 * count, size / 2)]
     book = Portfolio(X, None, years, perils=perils, covered={"glass": "has_glass"}, **extra)
-    return book, pd.DataFrame(rates) * sizes
+    return book, pd.DataFrame(rates) * list(sizes)

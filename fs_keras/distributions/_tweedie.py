@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 from fs_keras._common import Array, check_number
 from fs_keras.distributions._severities import Gamma
+
+_GRID_STEP = 0.2
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,22 @@ class Tweedie:
         rate, shape, paid = self.rate(pure_premium), 1 / self.claims.dispersion, amount > 0
         log = -exposure * rate
         scaled = (amount * shape * rate / pure_premium)[paid]
-        series = special.log_wright_bessel(shape, 0, -log[paid] * scaled**shape)
+        series = _log_series(shape, -log[paid] * scaled**shape)
         log[paid] += series - scaled - np.log(amount[paid])
         return log
+
+
+def _log_series(shape: float, x: Array) -> Array:
+    """Return the log of Wright's function. It is slow, so many values share a spline in log x."""
+    log_x = np.log(x)
+    points = np.ptp(log_x) / _GRID_STEP + 8 if len(x) else np.inf
+    if not 2 * points < len(x):  # which also holds where an x has overflowed
+        return special.log_wright_bessel(shape, 0, x)
+
+    def growth(at: Array) -> Array:
+        """Return the leading term, without which the function is nearly a straight line."""
+        return (1 + shape) * np.exp((at - shape * np.log(shape)) / (1 + shape))
+
+    grid = log_x.min() + _GRID_STEP * (np.arange(int(points)) - 3)
+    rest = special.log_wright_bessel(shape, 0, np.exp(grid)) - growth(grid)
+    return interpolate.make_interp_spline(grid, rest, 5, check_finite=False)(log_x) + growth(log_x)

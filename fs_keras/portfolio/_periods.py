@@ -74,7 +74,7 @@ def period_times(period: pd.Series, name: str = "The period") -> Array:
 def _middle(label: str) -> float:
     if re.match(r"\d{4}-\d\d-\d\d", label):
         day = pd.Timestamp(label[:10])
-        return day.year + (day.dayofyear - 0.5) / (365 + day.is_leap_year)
+        return day.year + (day.day_of_year - 0.5) / (365 + day.is_leap_year)
     if re.fullmatch(r"\d{1,4}(\.\d+)?", label):
         return float(label) + 0.5
     (year, *others), words = (found := _time_and_pattern(label))[0] or (np.nan,), found[1]

@@ -69,6 +69,20 @@ def test_the_tweedie_density_has_the_stated_mass_and_moments():
     assert (moment(1), moment(2) - 1) == pytest.approx((1, 0.5 * 3 * 2**1.4))
 
 
+@pytest.mark.parametrize("power", [1.1, 1.5, 1.95])
+@pytest.mark.parametrize("claims", [0.05, 3, 300])  # SciPy loses digits at thousands
+def test_the_density_of_many_totals_is_the_sum_over_their_claim_counts(power, claims):
+    rng, family, mean = np.random.default_rng(0), Tweedie(3.0, power), np.full(2000, 50.0)
+    rate, shape = family.rate(mean), (2 - power) / (power - 1)
+    expected, scale = claims * rng.uniform(0.5, 1.5, 2000), mean / rate / shape
+    amount = rng.gamma(shape * (1 + rng.poisson(expected)), scale) + 1e-3
+    n, some = np.arange(1, 1000)[:, None], slice(20)
+    terms = stats.poisson.logpmf(n, expected[some])
+    terms += stats.gamma.logpdf(amount[some], n * shape, scale=scale[some])
+    found = family.log_pdf(amount, mean, expected / rate)[some]
+    np.testing.assert_allclose(found, np.logaddexp.reduce(terms), atol=1e-6, rtol=0)
+
+
 @pytest.mark.parametrize("shape", [0.5, 2])
 def test_the_power_and_the_quantiles_are_recovered(shape):
     rng = np.random.default_rng(0)
