@@ -114,9 +114,8 @@ if __name__ == "__main__" and study.has_data:
     alone = scores(list(MODELS)[:2], with_counts=False)
     is_cost = [bool(TASKS[name].count) for name in NAMES]
     table = by_task(alone)[is_cost]
-    table.loc["Mean rank over all tasks"] = {
-        n: f"{ranks(s).ours.mean():.2f}" for n, s in alone.items()
-    }
+    means = [f"{ranks(alone[name]).ours.mean():.2f}" for name in alone]
+    table.loc["Mean rank over all tasks"] = ["", *means]
     study.table("cost", table, "Task")
     study.table("tariff", pd.DataFrame({name: against_teacher(name) for name in NAMES}).T, "Task")
     study.finish()

@@ -11,7 +11,12 @@ import fs_keras as fsk
 
 study = Study("steadiness")
 BOOKS = study.size(["fremtpl2", "bemtpl97", "ausprivauto", "meps2004", "lgpif"], ["simulated"])
-MODELS = {"FusedNet": fsk.FusedNet(), "Tariff": fsk.Tariff(), "GLM": fsk.GLM()}
+MODELS = {
+    "FusedNet": fsk.FusedNet(),
+    "Tariff": fsk.Tariff(),
+    "Tariff, no interactions": fsk.Tariff(pairs=0),
+    "GLM": fsk.GLM(),
+}
 REFITS = study.size(3, 1)
 
 
