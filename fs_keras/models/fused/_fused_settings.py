@@ -38,6 +38,8 @@ _ROWS_PER_GAIN, _ROWS_TO_SEE, _MOST_PASSES = 200, (40_000, 1_200_000), 300
 _EPOCHS, _STEPS, _BATCH_SIZES = 8, 1000, (128, 1024)
 # A penalty is given in order to prune, and weights take longer to reach exactly zero.
 _SEARCH_EFFORT, _GIVEN_PENALTY_EFFORT = 0.8, 2.0
+# It can also empty a network whose output weights start small, and then no bypass is left to price.
+_GIVEN_PENALTY_OUTPUT_LIMIT = 0.3
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -86,8 +88,8 @@ class FusedSettings(NeuralModel, CurrentAndMap):
             bypass = Bypass.of(folds, axes)
         shares = [term.shares[0] for term in bypass.fit.terms]
         architecture = Architecture(axes, tuple(self.hidden), shares)
-        if penalty is not None:  # it could empty a network with small outputs, and b is 0
-            architecture = replace(architecture, output_limit=0.3)
+        if penalty is not None:
+            architecture = replace(architecture, output_limit=_GIVEN_PENALTY_OUTPUT_LIMIT)
 
         def trainer(some: Rows, kinds: Families, effort: float) -> Trainer:
             return Trainer(architecture, some, kinds, self._pace(some, bypass.gain, effort), bypass)
